@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.arrays import Array, Matrix, norm
 
 
 class Scales(NamedTuple):
@@ -32,6 +32,13 @@ class Check(NamedTuple):
     violation: float  # the largest of any constraint, relative to that constraint's size
     excess: float  # the largest in the user's units
     margin: float  # the largest relative value of any inequality that clipping does not settle; negative if all hold
+    written: Array | None = None  # after presolve, a settled point has the variables of the model as it was written
+
+
+def excluded_radius(value: float, gradient: Array, x: Array, scale: Array) -> float:
+    """A feasible point brings a minorant of the constraints down to zero: how far off that is, in distances of x."""
+    fall = max(norm(x / scale), math.sqrt(len(x))) * norm(gradient * scale)
+    return 0.0 if not value > 0 else value / fall if fall else math.inf
 
 
 class Minorant(NamedTuple):
@@ -123,6 +130,9 @@ class Smoothed(Protocol):
 
     def recedes(self, x: Array, direction: Array) -> bool:
         """Whether the objective falls without end along the direction while no constraint gets worse."""
+
+    def excludes(self, x: Array, multipliers: Any, radius: float) -> bool:
+        """Whether a certificate of infeasibility with this `excluded_radius` keeps it on the constraints as written."""
 
     def multipliers(self, point: Any, duals: Array, factor: float = 1.0) -> Any:
         """Whatever the compiler needs to give every constraint its dual value, times the factor."""

@@ -43,6 +43,11 @@ class Affine:
         rows = np.arange(size)
         return cls(rows, rows + start, np.ones(size), np.zeros(size))
 
+    @classmethod
+    def picking(cls, columns: Array) -> "Affine":
+        """These columns, as they are."""
+        return cls(np.arange(len(columns)), columns, np.ones(len(columns)), np.zeros(len(columns)))
+
     @property
     def size(self) -> int:
         return len(self.offset)
@@ -73,6 +78,14 @@ class Affine:
 
     def __sub__(self, other: "Affine") -> "Affine":
         return total([self, -other])
+
+    def at(self, columns: Array) -> Array:
+        """The entries' values, given every column's."""
+        return np.bincount(self.rows, self.values * columns[self.columns], self.size) + self.offset
+
+    def only(self, triplets: Array) -> "Affine":
+        """The offset, and the triplets that the mask picks."""
+        return Affine(self.rows[triplets], self.columns[triplets], self.values[triplets], self.offset)
 
     def shifted(self, by: Array | float) -> "Affine":
         return Affine(self.rows, self.columns, self.values, self.offset + by)
@@ -128,6 +141,10 @@ class Affine:
         kept = ~(np.abs(sums) < ROUNDING * np.add.reduceat(np.abs(values), starts)) & (sums != 0)
         rows, columns = np.divmod(places[starts[kept]], width)
         return Affine(rows, columns, sums[kept], self.offset)
+
+    def lengths(self) -> Array:
+        """The number of each entry's triplets."""
+        return np.bincount(self.rows, minlength=self.size)
 
     def row_sizes(self) -> Array:
         """The absolute sum of each entry's coefficients."""

@@ -12,10 +12,13 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack, total
 from cvxpy_rls.compiler.data import dense, require_finite
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.oracles.linear import Convolution
+from cvxpy_rls.oracles.linear import Convolution, RunningSum
 
 # A convolution with more products than this goes through the FFT instead of a banded matrix.
 FFT_ABOVE = 2_000_000
+
+# A running sum of up to this many terms is written out.
+SHORT_SUM = 16
 
 
 def grouped(shape: tuple[int, ...], axis: int | tuple[int, ...] | None) -> Array:
@@ -156,7 +159,9 @@ def _kron(walk: Walker, atom: Any) -> Affine:
     return function.transformed(rows, entries[rows], weights[rows], atom.size)
 
 
-def _convolved(walk: Walker, kernel: Array, vectors: Affine, rows: int, columns: int) -> Affine:
+def _convolve(walk: Walker, atom: Any) -> Affine:
+    constant, other = _constant_first(atom)
+    kernel, vectors, rows, columns = walk.array(constant).reshape(-1), walk.function(other), atom.size, other.size
     require_finite(kernel)
     if len(kernel) * columns > FFT_ABOVE:
         return walk.through(Convolution(kernel, rows, columns), vectors)
@@ -164,15 +169,10 @@ def _convolved(walk: Walker, kernel: Array, vectors: Affine, rows: int, columns:
     return walk.times(band, vectors)
 
 
-def _convolve(walk: Walker, atom: Any) -> Affine:
-    constant, other = _constant_first(atom)
-    return _convolved(walk, walk.array(constant).reshape(-1), walk.function(other), atom.size, other.size)
-
-
 def _cumsum(walk: Walker, atom: Any) -> Affine:
     runs = grouped(atom.args[0].shape, atom.axis).T
-    length = runs.shape[1]
-    sums = _convolved(walk, np.ones(length), walk.function(atom.args[0]).take(runs), length, length)
+    length, terms = runs.shape[1], walk.function(atom.args[0]).take(runs)
+    sums = walk.through(RunningSum(length), terms) if length > SHORT_SUM else walk.times(np.tri(length), terms)
     return sums.summed(runs, sums.size)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import prod
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -78,30 +77,6 @@ def _inequality(walk: Walker, constraint: Any, sign: float = 1.0) -> DualReader:
     function, side = _sides(walk, constraint)
     read, shape = at_most_zero(walk, function if sign > 0 else -function, side), constraint.shape
     return lambda multipliers: _shaped(read(multipliers), shape)
-
-
-# The signs with which the entries of its argument must all lie below a limit on the atom.
-_LARGEST_OF = {"abs": (1.0, -1.0), "norm_inf": (1.0, -1.0), "max": (1.0,)}
-
-
-def _limit(walk: Walker, constraint: Any) -> DualReader:
-    """A limit on the largest or the least of some affine entries is a row for each, which converges far sooner."""
-    is_floor = type(constraint.args[1]).__name__ == "min"
-    atom, limit = constraint.args[::-1] if is_floor else constraint.args
-    signs, shape = (-1.0,) if is_floor else _LARGEST_OF.get(type(atom).__name__), constraint.shape
-    if signs is None or atom.is_constant() or not (atom.args[0].is_affine() and limit.is_affine()):
-        return _inequality(walk, constraint)
-    if constraint.size == 1:
-        entries = walk.function(atom.args[0])
-    elif type(atom).__name__ == "abs":
-        entries = walk.broadcast(atom.args[0], shape)
-    else:
-        return _inequality(walk, constraint)
-    owners = np.tile(entries.positions % constraint.size, len(signs))
-    limits = walk.select(walk.broadcast(limit, shape), owners).scaled(-1.0 if is_floor else 1.0)
-    rows = (stack([entries.scaled(sign) for sign in signs]) - limits).merged()
-    read = at_most_zero(walk, rows, 0.0 if len(limits.values) else np.abs(limits.offset))
-    return lambda multipliers: _shaped(np.bincount(owners, read(multipliers), prod(shape)), shape)
 
 
 def _equality(walk: Walker, constraint: Any) -> DualReader:
@@ -188,7 +163,7 @@ def _finite_set(walk: Walker, constraint: Any) -> None:
 
 
 CONSTRAINTS: Table = {
-    "Inequality": _limit,
+    "Inequality": _inequality,
     "NonPos": _inequality,
     "NonNeg": lambda walk, constraint: _inequality(walk, constraint, -1.0),
     "Equality": _equality,

@@ -91,11 +91,16 @@ class Graph:
     def multiply(self, matrix: LinearMap, argument: Affine) -> Multiplication:
         key = (id(matrix), *argument.key())
         if key not in self._products:
-            require_finite(argument.values, argument.offset)
-            size = argument.size // matrix.shape[1] * matrix.shape[0]
-            self._products[key] = Multiplication(self.columns, size, self.depth(argument), argument, matrix)
-            self._add(self._products[key])
+            self._products[key] = self.add_product(matrix, argument)
         return self._products[key]
+
+    def add_product(self, matrix: LinearMap, argument: Affine) -> Multiplication:
+        """Like `multiply`, for a product that is known to be new."""
+        require_finite(argument.values, argument.offset)
+        size = argument.size // matrix.shape[1] * matrix.shape[0]
+        source = Multiplication(self.columns, size, self.depth(argument), argument, matrix)
+        self._add(source)
+        return source
 
     def _add(self, source: Source) -> None:
         self.sources.append(source)

@@ -45,11 +45,14 @@ class ProjectedMultipliers:
     form: Projected
     rows: Array
     gradients: dict[int, Array]
+    columns: Array  # the variables' values, by column of the graph
 
     def of(self, constraint: Constraint) -> Array:
         return self.rows[None, self.form.spans[constraint]]
 
     def slope(self, atom: Application) -> Array:
+        if atom not in self.form.places:  # the norm of a ball in X
+            return atom.rule.exact(atom.argument.at(self.columns).reshape(atom.width, -1))[1]
         block, positions = self.form.places[atom]
         return self.gradients[block - 1][:, positions]
 

@@ -50,7 +50,7 @@ class Result(Record):
 class Driver:
     """Runs methods against one budget, and keeps one history for them."""
 
-    def __init__(self, settings: Settings, began: float, description: str) -> None:
+    def __init__(self, settings: Settings, began: float, description: dict[str, str]) -> None:
         self.settings = settings
         self._began = began
         self._printer = Printer(settings, description) if settings.verbose else None

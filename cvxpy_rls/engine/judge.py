@@ -3,10 +3,10 @@
 import math
 from enum import Enum, auto
 
-from cvxpy_rls.arrays import Array, norm
+from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine import termination
 from cvxpy_rls.engine.termination import NO_BOUND, Answer, Bound, Ending
-from cvxpy_rls.protocol import Check, Minorant, Point, Smoothed
+from cvxpy_rls.protocol import Check, Minorant, Point, Smoothed, excluded_radius
 
 # Rounds with no clearly better answer before the method gives up.
 STALL_ROUNDS = 40
@@ -35,13 +35,6 @@ class Goal(Enum):
 
 def is_interior(check: Check, eps: float) -> bool:
     return check.margin < -2 * CLEARANCE and check.violation <= eps and math.isfinite(check.objective)
-
-
-def excluded_radius(value: float, gradient: Array, x: Array, problem: Smoothed) -> float:
-    """A feasible point brings a minorant of the constraints down to zero: how far off that is, in distances of x."""
-    scale = problem.scales.variables
-    fall = max(norm(x / scale), math.sqrt(len(x))) * norm(gradient * scale)
-    return 0.0 if not value > 0 else value / fall if fall else math.inf
 
 
 class Judge:
@@ -86,11 +79,12 @@ class Judge:
             return answer, termination.OPTIMAL
         violated = answer.check.violation > eps or self._goal is Goal.INTERIOR
         sure = minorant.constraints - minorant.rounding
-        excluded = excluded_radius(sure, minorant.gradient, point.x, problem) if violated else 0.0
+        excluded = excluded_radius(sure, minorant.gradient, point.x, problem.scales.variables) if violated else 0.0
         if excluded > EXCLUDED_RADIUS:
             multipliers = problem.multipliers(point, duals, 1 / minorant.constraints)
-            self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
-            return answer, termination.INFEASIBLE
+            if problem.excludes(point.x, multipliers, EXCLUDED_RADIUS):
+                self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
+                return answer, termination.INFEASIBLE
         self._idle_rounds = 0 if self._best is None or answer.error < 0.9 * self._best.error else self._idle_rounds + 1
         if self._best is None or answer.error <= self._best.error:
             self._best = answer
@@ -100,7 +94,10 @@ class Judge:
         if suspect and not self._trusting:
             self._trusting = True
             return answer, SUSPECT
-        return answer, termination.stalled(self._best, eps) if stalled else None
+        if not stalled:
+            return answer, None
+        self._final = self.best(point, duals)
+        return answer, termination.stalled(self._final, eps)
 
     def retract(self, answer: Answer) -> Answer:
         """The bounds so far were measured in wrong scales."""

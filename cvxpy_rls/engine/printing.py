@@ -15,7 +15,7 @@ EVERY_ROUND_UP_TO = 40
 
 
 class Printer:
-    def __init__(self, settings: Settings, description: str) -> None:
+    def __init__(self, settings: Settings, description: dict[str, str]) -> None:
         self._printed: Progress | None = None
         self._rows = 0
         limit = "none" if math.isinf(settings.time_limit) else f"{settings.time_limit:g} s"
@@ -23,7 +23,7 @@ class Printer:
             _RULE,
             "RLS: the Restarting Level Set method (Lin, Soheili, Ma and Nadarajah, 2025)".center(len(_RULE)).rstrip(),
             _RULE,
-            f"problem:  {description}",
+            *(f"{topic + ':':10}{text}" for topic, text in description.items()),
             f"settings: fom {settings.fom}, eps {settings.eps:g}, max_iters {settings.max_iters}, time_limit {limit}",
             _RULE,
             _COLUMNS,

@@ -23,6 +23,7 @@ class Settings:
     verbose: bool = False
     callback: Callable[[Progress], Any] | None = None  # called after every round; a true result stops the solve
     feasible: bool = False  # return a point that meets the inequalities exactly
+    presolve: bool = True  # take slack variables, named residuals and the like out of a CVXPY model first
     level_step: float = 0.5  # the paper's α: each level is the one below plus this share of its P
     restart_factor: float = 0.9  # the paper's B: a copy restarts when its P has fallen to this share
     initial_level: float | None = None  # the paper's r_ini, meant to be below the optimum; None finds one
@@ -53,6 +54,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "verbose": (_flag, "True or False"),
     "callback": (callable, "a function of one argument"),
     "feasible": (_flag, "True or False"),
+    "presolve": (_flag, "True or False"),
     "level_step": _SHARE,
     "restart_factor": _SHARE,
     "initial_level": (_number(-math.inf, math.inf), "a finite number"),
@@ -68,6 +70,7 @@ _SYNONYMS = {
     "abstol_inacc reltol_inacc feastol_inacc eps_infeas eps_prim_inf eps_dual_inf optimalitytol feasibilitytol",
     "max_iters": "max_iter maxiter maxiters maxit max_iterations iteration_limit iterationlimit i",
     "time_limit": "time_limit_secs time_limit_sec timelimit max_time maxtime timeout max_seconds",
+    "presolve": "presolve_enable",
     "level_step": "alpha",
     "restart_factor": "b",
     "initial_level": "r_ini r0",

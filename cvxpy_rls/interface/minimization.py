@@ -50,7 +50,8 @@ def minimize(
     region, errors = _region(start.shape, bounds, ball, simplex), dict(np.geterr())
     with np.errstate(all="ignore"):
         callables = Callables(functions, start, region, errors)
-        driver = Driver(settings, began, f"{start.size} variables, {len(callables.factors) - 1} constraints")
+        sizes = f"{start.size} variables, {len(callables.factors) - 1} constraints"
+        driver = Driver(settings, began, {"problem": sizes})
         result = _solve(callables, driver)
     answer, stats = result.answer, result.stats
     duals = answer.multipliers

@@ -8,6 +8,7 @@ from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.penalised import Penalised
 from cvxpy_rls.compiler.projected import Projected, ProjectedMultipliers, project
+from cvxpy_rls.compiler.sweeps import variable_columns
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.lockstep import Lockstep, solve_batched
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
@@ -34,7 +35,9 @@ def solve_paper(
         return result, None
     rows = projected.simple_set.multipliers(duals.x, duals.normal)
     np.add.at(rows, projected.rows, projected.signs * problem.factors[1:] * duals.functions)
-    return result, ProjectedMultipliers(projected, rows, problem.slopes(duals.x))
+    columns = np.zeros(model.graph.columns)
+    columns[variable_columns(model.graph)] = duals.x
+    return result, ProjectedMultipliers(projected, rows, problem.slopes(duals.x), columns)
 
 
 def _require_smooth(form: Projected) -> None:

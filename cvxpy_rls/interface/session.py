@@ -13,14 +13,17 @@ from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.model import Model, build_model
 from cvxpy_rls.compiler.penalised import Penalised, PenalisedMultipliers, penalise
+from cvxpy_rls.compiler.presolve.presolved import Presolved
+from cvxpy_rls.compiler.presolve.reduce import presolve
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.foms.quasi_newton import Memory
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.interface.threads import share_cores
-from cvxpy_rls.interface.values import dual_values, read_start, variable_values
+from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, variable_values
 from cvxpy_rls.interface.warm import Snapshot, same_layout
-from cvxpy_rls.oracles.calibration import calibrate, is_alike
+from cvxpy_rls.interface.written import WrittenModel
+from cvxpy_rls.oracles.calibration import Calibration, calibrate, is_alike
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
 
@@ -31,8 +34,15 @@ ALLOCATOR_HINT = 30_000_000
 
 class Compiled(NamedTuple):
     snapshot: Snapshot
-    model: Model
-    form: Penalised
+    presolved_for: str | None  # the method, unless presolve is off
+    model: Model  # as it was written
+    written: Penalised
+    presolved: Presolved | None
+    form: Penalised  # what is solved: `written`, where presolve found nothing
+
+    @property
+    def solved(self) -> Model:
+        return self.presolved.reduced if self.presolved else self.model
 
 
 class Session:
@@ -41,6 +51,7 @@ class Session:
         self._compiled: Compiled | None = None
         self._calibrated: Snapshot | None = None
         self._memory: Memory | None = None
+        self._audited: tuple[Program, Calibration] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled or copied problem starts afresh: all of this is derived, and some of it is large."""
@@ -48,65 +59,88 @@ class Session:
 
     def solve(self, problem: Any, settings: Settings, warm_start: bool, began: float) -> Solution:
         np.empty(ALLOCATOR_HINT, dtype=np.uint8)
-        compiled = self._compile(problem)
+        compiled = self._compile(problem, settings.fom if settings.presolve else None)
         with share_cores(compiled.form.program.tape):
             return self._run(problem, compiled, settings, warm_start, began)
 
     def _run(self, problem: Any, compiled: Compiled, settings: Settings, warm_start: bool, began: float) -> Solution:
-        snapshot, model, form = compiled
-        size, form.program.tape.sweeps = form.program.tape.variables, 0
-        x = read_start(model, form.positions, size) if warm_start else np.zeros(size)
-        oracle, memory = self._oracle(form.program, snapshot)
+        form, written = compiled.form, compiled.written
+        form.program.tape.sweeps = written.program.tape.sweeps = 0
+        size = written.program.tape.variables
+        x = read_start(compiled.model, written.positions, size) if warm_start else np.zeros(size)
+        x = compiled.presolved.start(x) if compiled.presolved else x
+        oracle, memory = self._oracle(compiled, settings.feasible)
         setup = time.perf_counter() - began
-        driver = Driver(settings, began, _describe(model, form))
+        driver = Driver(settings, began, _describe(compiled, settings))
         if settings.fom != "quasi_newton":
             from cvxpy_rls.interface.paper import solve_paper
 
-            return _solution(problem, model, form, *solve_paper(model, form, oracle, x, driver), setup)
+            return _solution(problem, compiled, *solve_paper(compiled.solved, form, oracle, x, driver), setup)
         result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory)
         duals = result.answer.multipliers
         multipliers = None if duals is None else PenalisedMultipliers(form, duals)
-        return _solution(problem, model, form, result, multipliers, setup)
+        return _solution(problem, compiled, result, multipliers, setup)
 
-    def _compile(self, problem: Any) -> Compiled:
-        snapshot = Snapshot.of(problem)
-        if self._compiled is None or not snapshot.same_as(self._compiled.snapshot):
+    def _compile(self, problem: Any, fom: str | None) -> Compiled:
+        snapshot, last = Snapshot.of(problem), self._compiled
+        if last is None or last.presolved_for != fom or not snapshot.same_as(last.snapshot):
             self._matrices = Matrices(self._matrices)
             model = build_model(problem, self._matrices)
-            self._compiled = Compiled(snapshot, model, penalise(model))
-        return self._compiled
+            presolved = None if fom is None else presolve(model, fom)
+            written = penalise(model)
+            form = penalise(presolved.reduced) if presolved else written
+            self._compiled = last = Compiled(snapshot, fom, model, written, presolved, form)
+        return last
 
-    def _oracle(self, program: Program, snapshot: Snapshot) -> tuple[SmoothedOracle, Memory | None]:
-        memory, self._memory = self._memory, None
+    def _oracle(self, compiled: Compiled, feasible: bool) -> tuple[SmoothedOracle, Memory | None]:
+        program, memory, self._memory = compiled.form.program, self._memory, None
         earlier = None if memory is None else memory.problem
         if not isinstance(earlier, SmoothedOracle) or not same_layout(program, earlier.program):
-            self._calibrated = snapshot
-            return SmoothedOracle(program, calibrate(program)), None
-        calibration = earlier.calibration
-        if self._calibrated is None or not snapshot.near(self._calibrated):
-            self._calibrated, calibration = snapshot, calibrate(program)
-        oracle = SmoothedOracle(program, calibration)
-        if not is_alike(calibration, earlier.calibration):
+            earlier = None
+        if earlier is None or self._calibrated is None or not compiled.snapshot.near(self._calibrated):
+            self._calibrated, self._audited, calibration = compiled.snapshot, None, calibrate(program)
+        else:
+            calibration = earlier.calibration
+        oracle = SmoothedOracle(program, calibration, self._written(compiled, feasible))
+        if earlier is None or not is_alike(calibration, earlier.calibration):
             return oracle, None
         oracle.resume(earlier)
         return oracle, memory
 
+    def _written(self, compiled: Compiled, feasible: bool) -> WrittenModel | None:
+        if compiled.presolved is None:
+            return None
+        program = compiled.written.program
+        if self._audited is None or not same_layout(program, self._audited[0]):
+            self._audited = program, calibrate(program)
+        return WrittenModel(compiled.presolved, compiled.form, program, self._audited[1], feasible)
 
-def _describe(model: Model, form: Penalised) -> str:
-    tape = form.program.tape
-    rows = sum(constraint.argument.size for constraint in model.constraints)
-    return f"{tape.variables} variables, {rows} constraint rows, {sum(m.entries for m in set(tape.maps))} data entries"
+
+def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:
+    def sizes(model: Model, form: Penalised) -> str:
+        rows = sum(constraint.argument.size for constraint in model.constraints)
+        return f"{form.program.tape.variables} variables, {rows} constraint rows"
+
+    entries = sum(matrix.entries for matrix in set(compiled.written.program.tape.maps))
+    done = "nothing to remove" if settings.presolve else "off"
+    if compiled.presolved:
+        done = f"{compiled.presolved.summary}; left {sizes(compiled.solved, compiled.form)}"
+    return {"problem": f"{sizes(compiled.model, compiled.written)}, {entries} data entries", "presolve": done}
 
 
 def _solution(
-    problem: Any, model: Model, form: Penalised, result: Result, multipliers: Multipliers | None, setup: float
+    problem: Any, compiled: Compiled, result: Result, multipliers: Multipliers | None, setup: float
 ) -> Solution:
     sign = -1.0 if isinstance(problem.objective, Maximize) else 1.0
     attributes = {names.SETUP_TIME: setup, names.NUM_ITERS: result.iterations, names.EXTRA_STATS: result.stats}
     if result.status.startswith("unbounded"):
         return Solution(result.status, -sign * math.inf, {}, {}, attributes)
-    duals = dual_values(model, multipliers)
-    if result.status.startswith("infeasible"):
+    infeasible, check = result.status.startswith("infeasible"), result.answer.check
+    if compiled.presolved:
+        multipliers = compiled.presolved.multipliers(multipliers or NoMultipliers(), 0.0 if infeasible else 1.0)
+    duals = dual_values(compiled.model, multipliers or NoMultipliers())
+    if infeasible:
         return Solution(result.status, sign * math.inf, {}, duals, attributes)
-    values = variable_values(model, form.positions, result.answer.check.x)
-    return Solution(result.status, sign * result.answer.check.objective, values, duals, attributes)
+    x = check.x if check.written is None else check.written
+    values = variable_values(compiled.model, compiled.written.positions, x)
+    return Solution(result.status, sign * check.objective, values, duals, attributes)

@@ -33,7 +33,7 @@ def variable_values(model: Model, positions: Array, x: Array) -> dict[int, Any]:
     return values
 
 
-class _Zeros:
+class NoMultipliers:
     def of(self, constraint: Constraint) -> Array:
         return np.zeros((constraint.width, constraint.groups))
 
@@ -41,6 +41,6 @@ class _Zeros:
         return np.zeros((atom.width, atom.size))
 
 
-def dual_values(model: Model, multipliers: Multipliers | None) -> dict[int, Any]:
+def dual_values(model: Model, multipliers: Multipliers) -> dict[int, Any]:
     """Every constraint gets a value, since CVXPY would keep the one from an earlier solve."""
-    return {identifier: read(multipliers or _Zeros()) for identifier, read in model.duals.items()}
+    return {identifier: read(multipliers) for identifier, read in model.duals.items()}

@@ -39,6 +39,11 @@ class LinearMap(ABC):
         """The memory that the map holds."""
         return 0
 
+    @property
+    def sign(self) -> int:
+        """1 if no entry is negative, -1 if none is positive, and 0 if neither is known."""
+        return 0
+
     @abstractmethod
     def forward(self, v: Array) -> Array:
         """M v. The result is a new array."""
@@ -102,6 +107,10 @@ class Dense(LinearMap):
     @property
     def bytes(self) -> float:
         return self.matrix.nbytes
+
+    @cached_property
+    def sign(self) -> int:
+        return _sign(self.matrix[:: 1 + len(self.matrix) // 8]) and _sign(self.matrix)
 
     def forward(self, v: Array) -> Array:
         return _times(v, self.matrix.T)
@@ -173,6 +182,10 @@ class Sparse(LinearMap):
     def bytes(self) -> float:
         return self.matrix.data.nbytes + self.matrix.indices.nbytes
 
+    @cached_property
+    def sign(self) -> int:
+        return _sign(self.matrix.data)
+
     def forward(self, v: Array) -> Array:
         return self._strips.times(v, transposed=self.matrix.format != "csr")
 
@@ -236,6 +249,37 @@ class Convolution(Implicit):
 
     def adjoint(self, w: Array) -> Array:
         return np.fft.irfft(np.fft.rfft(w, self._length) * self._spectrum.conj(), self._length)[..., : self.shape[1]]
+
+
+class RunningSum(LinearMap):
+    """The lower triangle of ones."""
+
+    def __init__(self, length: int) -> None:
+        self.shape = (length, length)
+
+    @property
+    def entries(self) -> int:
+        return self.shape[0] * (self.shape[0] + 1) // 2
+
+    @property
+    def work(self) -> float:
+        return SPARSE_ENTRY_COST * self.shape[0]
+
+    @property
+    def sign(self) -> int:
+        return 1
+
+    def forward(self, v: Array) -> Array:
+        return np.cumsum(v, axis=-1)
+
+    def adjoint(self, w: Array) -> Array:
+        return np.ascontiguousarray(np.cumsum(w[..., ::-1], axis=-1)[..., ::-1])
+
+    squared_forward, squared_adjoint = forward, adjoint
+
+
+def _sign(entries: Array) -> int:
+    return 1 if entries.min(initial=0.0) >= 0 else -1 if entries.max() <= 0 else 0
 
 
 def row_blocks(shape: tuple[int, ...]) -> list[slice]:

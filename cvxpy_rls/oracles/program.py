@@ -1,10 +1,11 @@
 """A tape whose outputs are f_0, the constraints f_1 to f_m, and the sum of the penalties on all other constraints."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.tape import Node, Role, Tape
+from cvxpy_rls.protocol import Check
 from cvxpy_rls.records import Record
 
 
@@ -19,6 +20,19 @@ class Duals(NamedTuple):
     functions: Array
     gradients: dict[int, Array]
     factor: float  # by which the multipliers are still to be multiplied
+
+
+class Written(Protocol):
+    """The model as the user wrote it, where a program is what presolve left of it. Points are the program's."""
+
+    tape: Tape
+
+    def confirm(self, check: Check) -> Check:
+        """The check, with the written point, the objective there, and the worse of the two violations."""
+
+    def recedes(self, x: Array, direction: Array, scale: Array) -> bool: ...
+
+    def excludes(self, x: Array, duals: Duals, radius: float) -> bool: ...
 
 
 class Program(Record):

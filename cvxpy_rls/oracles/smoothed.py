@@ -13,7 +13,7 @@ from cvxpy_rls.oracles.curvature import NodeTerm
 from cvxpy_rls.oracles.jacobians import Jacobians
 from cvxpy_rls.oracles.norms import column_squares
 from cvxpy_rls.oracles.product_term import ProductTerm
-from cvxpy_rls.oracles.program import Duals, Program
+from cvxpy_rls.oracles.program import Duals, Program, Written
 from cvxpy_rls.oracles.secants import Secants, interval_of
 from cvxpy_rls.oracles.sharded.row_sums import RowSums
 from cvxpy_rls.oracles.smoothing import after_atom, after_penalty, move_squares, resumed
@@ -49,8 +49,8 @@ class SmoothedPoint(Record):
 
 
 class SmoothedOracle:
-    def __init__(self, program: Program, calibration: Calibration) -> None:
-        self.program, self.calibration = program, calibration
+    def __init__(self, program: Program, calibration: Calibration, written: Written | None = None) -> None:
+        self.program, self.calibration, self._written = program, calibration, written
         self.scales = calibration.scales
         self.constant_objective = program.constant_objective
         self.softenings = dict(calibration.softenings)
@@ -87,7 +87,7 @@ class SmoothedOracle:
 
     @property
     def passes(self) -> int:
-        return (self._tape.sweeps + 1) // 2
+        return (self._tape.sweeps + (self._written.tape.sweeps if self._written else 0) + 1) // 2
 
     @property
     def work(self) -> float:
@@ -210,10 +210,17 @@ class SmoothedOracle:
         return point.exact
 
     def settle(self, x: Array) -> Check:
-        return self.auditor.settle(x)
+        check = self.auditor.settle(x)
+        return self._written.confirm(check) if self._written else check
 
     def recedes(self, x: Array, direction: Array) -> bool:
-        return self.auditor.recedes(x, direction)
+        if not self.auditor.recedes(x, direction):
+            return False
+        return self._written is None or self._written.recedes(x, direction, self.scales.variables)
+
+    def excludes(self, x: Array, multipliers: Duals, radius: float) -> bool:
+        # Tightened constraints are not the user's, and nothing is claimed about them.
+        return self._written is None or bool(self._margin) or self._written.excludes(x, multipliers, radius)
 
     def recentre(self, point: SmoothedPoint, duals: Array, eps: float, allowance: float) -> SmoothedPoint:
         if not self.softenings:
@@ -260,7 +267,7 @@ class SmoothedOracle:
         return Duals(duals, point.sweep.gradients, factor)
 
     def rescaled(self, x: Array, scale: Array | None) -> "SmoothedOracle":
-        other = SmoothedOracle(self.program, calibrate(self.program, self.calibration, x, scale))
+        other = SmoothedOracle(self.program, calibrate(self.program, self.calibration, x, scale), self._written)
         return other if self._margin is None else other.feasibility(self._margin)
 
     def feasibility(self, margin: float) -> "SmoothedOracle":

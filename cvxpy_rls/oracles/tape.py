@@ -146,7 +146,8 @@ class Tape:
         parts: Affines = []
         for index, stage in enumerate(self.stages):
             value = part(stage.layer)
-            if isinstance(stage, Product) and not stage.layer.nonlinear and value is not None:
+            if isinstance(stage, Product) and not stage.layer.nonlinear:
+                value = np.zeros((*batch, stage.layer.size)) if value is None else value
                 blocks[index + 1], value = stage.through(stage.map.forward, value), None
             parts.append(value)
         return [*parts, part(self.outputs)]

@@ -10,12 +10,12 @@ from cvxpy_rls.engine import termination
 from cvxpy_rls.engine.challenge import refuting_move
 from cvxpy_rls.engine.driver import Driver, Step
 from cvxpy_rls.engine.foms.descent import Descent, Model
-from cvxpy_rls.engine.judge import EXCLUDED_RADIUS, SUSPECT, Goal, Judge, excluded_radius
+from cvxpy_rls.engine.judge import EXCLUDED_RADIUS, SUSPECT, Goal, Judge
 from cvxpy_rls.engine.ladder import Iterate, Ladder
 from cvxpy_rls.engine.metric import Lessons, Metric
 from cvxpy_rls.engine.simplex_qp import SimplexQP
 from cvxpy_rls.engine.termination import NO_BOUND, Answer, Bound, Ending
-from cvxpy_rls.protocol import Point, Smoothed
+from cvxpy_rls.protocol import Point, Smoothed, excluded_radius
 from cvxpy_rls.records import Record
 
 # A round ends at this stationarity at first; after that at a share of the last or a power of the error, if smaller.
@@ -203,7 +203,8 @@ class QuasiNewton:
         if self.problem.constant_objective and self._round_steps <= PROOF_STEPS:
             # A certificate is easiest to sharpen now, before sharper smoothing has made the gradient noisy.
             value = (model.weights * self._factors) @ copy.point.values
-            if 1 < excluded_radius(value, model.gradient, copy.point.x, self.problem) < 10 * EXCLUDED_RADIUS:
+            radius = excluded_radius(value, model.gradient, copy.point.x, self.problem.scales.variables)
+            if 1 < radius < 10 * EXCLUDED_RADIUS:
                 return False
         if model.weights[0] < LEAST_WEIGHT:
             reference = (model.weights * self._factors) @ scales.slopes

@@ -175,6 +175,10 @@ class SmoothedCallables:
         """No number of calls can show that a function falls for ever."""
         return False
 
+    def excludes(self, x: Array, multipliers: Array, radius: float) -> bool:
+        """These are the constraints as written."""
+        return True
+
     def multipliers(self, point: CalledPoint, duals: Array, factor: float = 1.0) -> Array:
         return duals * factor
 

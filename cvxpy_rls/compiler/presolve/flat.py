@@ -1,0 +1,318 @@
+"""A model as one table, in which a constraint written in a loop and one written with matrices look the same.
+
+A slot is one entry of an argument: an affine function of the columns. A group is the run of slots that one thing reads:
+the objective, one row or cone of a constraint, one entry of an atom, or one vector of a product. A column is a variable,
+or an output of a group. Slots, groups and columns keep their numbers for good, and new ones go at the end.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
+from cvxpy_rls.compiler.presolve.trail import Formula, Trail, plain, probes
+from cvxpy_rls.oracles.atoms.rule import Rule
+from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.oracles.tape import Role
+from cvxpy_rls.sets.base import MultiplierCone
+from cvxpy_rls.sets.cones import Free, Nonnegative
+
+# The objective's slot and group.
+OBJECTIVE = 0
+
+# In place of the group that makes a column.
+VARIABLE, ELIMINATED = -1, -2
+
+# Up to this many rows or uses are few: a maximum of that many beats the rows it stands for, and one of hundreds loses.
+FEW = 16
+
+# A reduction is for a variable as the user declared it. Applied to a smaller share of its entries, as in a general
+# linear program, it saves next to nothing and adds a kind of node to every pass.
+LEAST_SHARE = 0.25
+
+
+class Kind(NamedTuple):
+    action: Any  # a `Rule`, a `LinearMap`, a `MultiplierCone`, or None for the objective
+    role: Role
+    width: int
+
+    @property
+    def outputs(self) -> int:
+        return self.action.shape[0] if isinstance(self.action, LinearMap) else int(isinstance(self.action, Rule))
+
+
+def runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
+    """The numbers in the runs, one run after another, and the run of each."""
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return np.arange(len(owners)) + (starts - (np.cumsum(lengths) - lengths))[owners], owners
+
+
+def marked(indices: Array, size: int) -> Array:
+    mask = np.zeros(size, dtype=bool)
+    mask[indices] = True
+    return mask
+
+
+def firsts(keys: Array) -> Array:
+    """The position of each distinct key's first occurrence, by rising key."""
+    return np.unique(keys, return_index=True)[1]
+
+
+class Flat:
+    """See `layout.flatten`, which fills one."""
+
+    forms: Affine  # of the slots; those of groups that are gone have no triplets
+    magnitude: Array  # by slot: the absolute sum of the constants that have gone into its offset
+    ticket: Array  # by slot
+    owner: Array  # by slot: its group
+    kind: Array  # by group: its place in `kinds`
+    first: Array  # by group: its first slot
+    output: Array  # by group: its first column
+    origin: Array  # by group: its place in `names`. Groups of one origin and kind become one atom or constraint
+    side: Array  # by group: see `Constraint.side`
+    live: Array  # by group
+    maker: Array  # by column: its group, VARIABLE or ELIMINATED
+    home: Array  # by column: its origin
+    is_state: Array  # by column: whether it is a link of a chain, and so stays
+    needed: Array  # by column: whether the value of some eliminated variable depends on it
+    written_groups: int
+    trail: Trail
+
+    def __init__(self) -> None:
+        self.kinds: dict[Kind, int] = {}
+        self.names: list[str] = []
+        self.report: Counter[str] = Counter()  # how much of each thing the reductions have done
+
+    def number(self, kind: Kind) -> int:
+        return self.kinds.setdefault(kind, len(self.kinds))
+
+    # What the table shows.
+
+    def has(self, test: Callable[[Kind], bool]) -> bool:
+        """Whether any group is, or once was, of such a kind. It costs next to nothing."""
+        return any(map(test, self.kinds))
+
+    def by_kind(self, function: Callable[[Kind], Any]) -> Array:
+        """The function's value for every group."""
+        return np.array([function(kind) for kind in self.kinds])[self.kind]
+
+    def where(self, test: Callable[[Kind], bool]) -> Array:
+        """For every group, whether it is live and of such a kind."""
+        return self.by_kind(test) & self.live
+
+    def sorted_by_kind(self, groups: Array) -> Iterator[tuple[Kind, Array]]:
+        kinds, groups = list(self.kinds), groups[np.argsort(self.kind[groups], kind="stable")]
+        for part in np.split(groups, firsts(self.kind[groups])[1:]) if len(groups) else ():
+            yield kinds[self.kind[part[0]]], part
+
+    @cached_property
+    def width(self) -> Array:
+        return np.diff(self.first, append=self.forms.size)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return self.forms.lengths()
+
+    @cached_property
+    def uses(self) -> Array:
+        return np.bincount(self.forms.columns, minlength=len(self.maker))
+
+    @cached_property
+    def on_variables(self) -> Affine:
+        """The forms, with only the triplets that read a variable."""
+        return self.forms.only((self.maker == VARIABLE)[self.forms.columns])
+
+    @cached_property
+    def is_inequality(self) -> Array:
+        return self.where(lambda kind: isinstance(kind.action, Nonnegative))[self.owner]
+
+    @cached_property
+    def is_equality(self) -> Array:
+        return self.where(lambda kind: isinstance(kind.action, Free))[self.owner]
+
+    @cached_property
+    def is_domain(self) -> Array:
+        return self.where(lambda kind: kind.role is Role.DOMAIN)[self.owner]
+
+    @cached_property
+    def is_lone(self) -> Array:
+        """By slot: whether it is a multiple of one variable, plus a constant."""
+        return (self.lengths == 1) & marked(self.on_variables.rows, self.forms.size)
+
+    @cached_property
+    def is_bound(self) -> Array:
+        return self.is_inequality & self.is_lone
+
+    @cached_property
+    def is_curved(self) -> Array:
+        """By column: whether it depends on an atom."""
+        made, is_product = self.maker >= 0, self.where(lambda kind: isinstance(kind.action, LinearMap))
+        groups, inputs = ~is_product, self.forms.only(is_product[self.owner][self.forms.rows])
+        while True:
+            curved = made & groups[np.maximum(self.maker, 0)]
+            reached = self.owner[inputs.rows[curved[inputs.columns]]]
+            if groups[reached].all():
+                return curved
+            groups[reached] = True
+
+    def curved(self, function: Affine) -> Array:
+        """For each entry, how many of its terms depend on an atom."""
+        function = plain(function)
+        return np.bincount(function.rows[self.is_curved[function.columns]], minlength=function.size)
+
+    def slots(self, groups: Array) -> tuple[Array, Array]:
+        """The groups' slots, and for each the position of its group among those given."""
+        return runs(self.first[groups], self.width[groups])
+
+    def read(self, slots: Array) -> Affine:
+        """With their probes."""
+        return self.forms.take(slots) + probes(self.ticket[slots])
+
+    def ancestors(self, columns: Array) -> Array:
+        """By column: whether it is one of these, or any of them is computed from it."""
+        found, seen = marked(columns, len(self.maker)), np.zeros(len(self.kind), dtype=bool)
+        while len(groups := self.maker[columns][self.maker[columns] >= 0]):
+            groups = np.unique(groups[~seen[groups]])
+            seen[groups] = True
+            columns = self.forms.take(self.slots(groups)[0]).columns
+            found[columns] = True
+        return found
+
+    def worth_it(self, columns: Array) -> Array:
+        """For each of these variables, whether enough of its declared variable's entries are among them."""
+        totals = np.bincount(self.home[self.maker == VARIABLE], minlength=len(self.names))
+        return (np.bincount(self.home[columns], minlength=len(totals)) >= LEAST_SHARE * totals)[self.home[columns]]
+
+    # Changes.
+
+    def _changed(self, forms: Affine) -> None:
+        self.forms = forms
+        for name, member in vars(Flat).items():
+            if isinstance(member, cached_property):
+                vars(self).pop(name, None)
+
+    def _extend(self, count: int, **tails: Array | float) -> None:
+        for name, tail in tails.items():
+            setattr(self, name, np.append(getattr(self, name), np.broadcast_to(tail, count)))
+
+    def _add_columns(self, makers: Array, homes: Array) -> Array:
+        self._extend(len(makers), maker=makers, home=homes, is_state=False, needed=False)
+        return np.arange(len(self.maker) - len(makers), len(self.maker))
+
+    def _add_groups(self, action: Any, role: Role, argument: Affine, widths: Array, origins: Array) -> Array:
+        groups = np.arange(len(widths)) + len(self.kind)
+        distinct, which = np.unique(widths, return_inverse=True)
+        kinds = np.array([self.number(Kind(action, role, width)) for width in distinct.tolist()], dtype=np.intp)[which]
+        first, tickets = self.forms.size + np.cumsum(widths) - widths, self.trail.issue(argument.size)
+        self._extend(len(groups), kind=kinds, first=first, output=0, origin=origins, side=0.0, live=True)
+        self._extend(argument.size, magnitude=np.abs(argument.offset), ticket=tickets, owner=np.repeat(groups, widths))
+        self._changed(stack([self.forms, self.trail.settle(tickets, argument.merged())]))
+        return groups
+
+    def add_variables(self, starts: Formula, origins: Array) -> Affine:
+        """`starts` gives their first values; its own columns are ignored."""
+        columns = self._add_columns(np.full(len(origins), VARIABLE), origins)
+        self.trail.added.append(starts._replace(columns=columns, argument=plain(starts.argument)))
+        self._changed(self.forms)
+        return Affine.picking(columns)
+
+    def add_outputs(
+        self, action: Rule | LinearMap, argument: Affine, origins: Array, widths: Array | int = 1
+    ) -> Affine:
+        """Atoms or products, one for each origin, whose arguments lie one after another."""
+        if not len(origins):
+            return Affine.constant(np.zeros(0))
+        groups = self._add_groups(action, Role.ATOM, argument, np.broadcast_to(widths, len(origins)), origins)
+        outputs = Kind(action, Role.ATOM, 0).outputs
+        columns = self._add_columns(np.repeat(groups, outputs), np.repeat(origins, outputs))
+        self.output[groups] = columns[::outputs]
+        self.trail.added += self._formulas(groups)
+        return Affine.picking(columns)
+
+    def add_rows(
+        self,
+        cone: MultiplierCone,
+        rows: Affine,
+        origins: Array,
+        sides: Array | float = 0.0,
+        role: Role = Role.CONSTRAINT,
+    ) -> None:
+        groups = self._add_groups(cone, role, rows, np.ones(rows.size, dtype=np.intp), origins)
+        self.side[groups] = sides
+
+    def add_to(self, slots: Array, terms: Affine) -> None:
+        """Add entry i of the terms to slot slots[i]."""
+        forms, terms = self.forms, self.trail.settle(self.ticket[slots], terms)
+        touched = marked(slots, forms.size)
+        self.magnitude = self.magnitude + np.bincount(slots, np.abs(terms.offset), forms.size)
+        changed = (forms.only(touched[forms.rows]) + terms.summed(slots, forms.size)).merged()
+        changed.offset[touched & (np.abs(changed.offset) < ROUNDING * self.magnitude)] = 0.0
+        others = forms.only(~touched[forms.rows])
+        others.offset = np.zeros(forms.size)
+        self._changed(others + changed)
+
+    def substitute(self, columns: Array, by: Affine) -> None:
+        """Whatever reads one of the columns reads the matching entry in its place."""
+        places = np.full(len(self.maker), -1)
+        places[columns] = np.arange(len(columns))
+        uses = self.forms.only(places[self.forms.columns] >= 0)
+        self.add_to(uses.rows, (by - Affine.picking(columns)).take(places[uses.columns]).scaled(uses.values))
+
+    def replace(self, atoms: Array, by: Affine) -> None:
+        self.substitute(self.output[atoms], by)
+
+    def define(self, formula: Formula) -> None:
+        """Give a formula for variables that nothing reads any longer."""
+        self.maker[formula.columns] = ELIMINATED
+        self._keep([formula._replace(argument=plain(formula.argument))])
+        self._changed(self.forms)
+
+    def eliminate(self, columns: Array, by: Affine, safe_side: Array | float = 0.0) -> None:
+        by = by.merged()
+        self.substitute(columns, by)
+        self.define(Formula(columns, by, safe_side=safe_side))
+
+    def drop(self, groups: Array) -> None:
+        """For constraints, and for atoms and products that nothing reads."""
+        self._keep_needed(groups)
+        self.live[groups] = False
+        self._changed(self.forms.only(self.live[self.owner][self.forms.rows]))
+
+    def drop_unread(self) -> None:
+        """Drop the atoms and products that nothing reads, then those that only they read, and so on."""
+        makers = self.maker[self.forms.columns]
+        readers = np.bincount(makers[makers >= 0], minlength=len(self.kind))
+        groups = np.flatnonzero(self.where(lambda kind: kind.outputs > 0) & (readers == 0))
+        if not len(groups):
+            return
+        while len(groups):
+            self._keep_needed(groups)
+            self.live[groups] = False
+            makers = self.maker[self.forms.take(self.slots(groups)[0]).columns]
+            makers = makers[makers >= 0]
+            np.subtract.at(readers, makers, 1)
+            groups = np.unique(makers[readers[makers] == 0])
+        self.drop(groups)
+
+    def outputs(self, groups: Array, kind: Kind) -> Array:
+        """The columns of groups of one kind, (groups, outputs)."""
+        return self.output[groups, None] + np.arange(kind.outputs)
+
+    def _formulas(self, groups: Array) -> list[Formula]:
+        return [
+            Formula.of(self.outputs(part, kind).ravel(), self.forms.take(self.slots(part)[0]), kind.action, kind.width)
+            for kind, part in self.sorted_by_kind(groups)
+        ]
+
+    def _keep_needed(self, groups: Array) -> None:
+        for kind, part in self.sorted_by_kind(groups):
+            self._keep(self._formulas(part[self.needed[self.outputs(part, kind)].any(axis=1)]))
+
+    def _keep(self, formulas: list[Formula]) -> None:
+        self.trail.removed += formulas
+        for formula in formulas:
+            self.needed[formula.argument.columns] = True

@@ -1,0 +1,74 @@
+"""Functions as the largest of several pieces: taking them apart, and putting them together."""
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.presolve.flat import Flat, Kind, firsts, marked
+from cvxpy_rls.compiler.presolve.shapes import MAXIMUM, PIECES
+from cvxpy_rls.compiler.presolve.trail import plain
+
+# The terms beside a maximum are copied into each piece. This many for a piece are always worth it.
+SHORT = 8
+
+
+def piece_count(kind: Kind) -> int:
+    signs, zero = PIECES.get(kind.action, ((), False))
+    return len(signs) * kind.width + zero
+
+
+def pieces_of(flat: Flat, atoms: Array) -> tuple[Affine, Array]:
+    """The pieces of these atoms, and for each the position of its atom among those given."""
+    parts, owners = [Affine.constant(np.zeros(0))], [np.zeros(0, dtype=np.intp)]
+    kinds = list(flat.kinds)
+    for number in np.unique(flat.kind[atoms]).tolist():
+        chosen = np.flatnonzero(flat.kind[atoms] == number)
+        (signs, zero), (slots, which) = PIECES[kinds[number].action], flat.slots(atoms[chosen])
+        entries = flat.read(slots)
+        parts += [entries.scaled(sign) for sign in signs] + [Affine.constant(np.zeros(len(chosen)))] * zero
+        owners += [chosen[which]] * len(signs) + [chosen] * zero
+    return stack(parts), np.concatenate(owners)
+
+
+def only_atoms(flat: Flat, function: Affine) -> Affine:
+    """The triplets that are the one term of their entry that is not affine, and that read an atom."""
+    function = plain(function)
+    curved = function.only(flat.is_curved[function.columns])
+    return curved.only((np.bincount(curved.rows)[curved.rows] == 1) & (curved.values > 0))
+
+
+def spread(flat: Flat, function: Affine, maxima: Affine) -> tuple[Affine, Array]:
+    """The pieces of the entries that hold these triplets' atoms, and for each piece the position of its triplet."""
+    rest = function.take(maxima.rows) - Affine.picking(maxima.columns).scaled(maxima.values)
+    pieces, which = pieces_of(flat, flat.maker[maxima.columns])
+    return (flat.trail.renewed(rest.merged()).take(which) + pieces.scaled(maxima.values[which])).merged(), which
+
+
+def unfold(flat: Flat, function: Affine) -> tuple[Affine, Array]:
+    """Pieces whose largest is each entry, and their entries. It opens the maxima that have no other use, to any depth."""
+    counts, sizes = flat.by_kind(piece_count), np.add.reduceat(flat.lengths, flat.first)
+    parts, owners, entries = [], [], function.positions
+    while function.size:
+        maxima = only_atoms(flat, function)
+        atoms, rest = flat.maker[maxima.columns], plain(function).lengths()[maxima.rows] - 1
+        is_cheap = counts[atoms] * (rest - SHORT) <= 2 * sizes[atoms]
+        maxima = maxima.only((counts[atoms] > 0) & (flat.uses[maxima.columns] == 1) & is_cheap)
+        done = np.flatnonzero(~marked(maxima.rows, function.size))
+        parts.append(function.take(done))
+        owners.append(entries[done])
+        function, which = spread(flat, function, maxima)
+        entries = entries[maxima.rows[which]]
+    return stack(parts), np.concatenate(owners)
+
+
+def largest(flat: Flat, pieces: Affine, owners: Array, origins: Array) -> Affine:
+    """For each origin, the largest of the pieces that it owns. Of its constant pieces only the largest is kept."""
+    is_constant = plain(pieces).lengths() == 0
+    constants = np.flatnonzero(is_constant)
+    constants = constants[np.argsort(-pieces.offset[constants], kind="stable")]
+    kept = np.append(np.flatnonzero(~is_constant), constants[firsts(owners[constants])])
+    kept = kept[np.argsort(owners[kept], kind="stable")]
+    counts = np.bincount(owners[kept], minlength=len(origins))
+    alone, several = kept[counts[owners[kept]] == 1], np.flatnonzero(counts > 1)
+    maxima = flat.add_outputs(MAXIMUM, pieces.take(kept[counts[owners[kept]] > 1]), origins[several], counts[several])
+    return stack([pieces.take(alone), maxima]).summed(np.append(owners[alone], several), len(origins))

@@ -1,0 +1,70 @@
+"""A reduced model, and the translation of its points and multipliers into those of the model as it was written."""
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler import sweeps
+from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.constraints import Multipliers
+from cvxpy_rls.compiler.graph import Application, Constraint, Source
+from cvxpy_rls.compiler.model import Model
+from cvxpy_rls.compiler.presolve.flat import Flat
+from cvxpy_rls.compiler.presolve.layout import rebuild
+from cvxpy_rls.records import Record
+
+
+class _Restored(Record):
+    slots: dict[Source | Constraint, int]
+    duals: Array  # by slot
+    weights: Array  # by column
+
+    def _entries(self, reader: Application | Constraint) -> Array:
+        return self.duals[self.slots[reader] :][: reader.argument.size].reshape(-1, reader.width).T
+
+    def of(self, constraint: Constraint) -> Array:
+        return constraint.cone.project(self._entries(constraint))
+
+    def slope(self, atom: Application) -> Array:
+        weights = self.weights[atom.start : atom.start + atom.size]
+        return np.where(weights > 0, self._entries(atom) / weights, 0.0)
+
+
+class Presolved:
+    def __init__(self, written: Model, forms: Affine, slots: dict[Source | Constraint, int], flat: Flat) -> None:
+        """`forms` and `slots` are the table's before any reduction."""
+        self.written, self._forms, self._slots = written, forms, slots
+        self.reduced, self._columns, self._tickets = rebuild(flat)
+        self._trail, self._size = flat.trail, len(flat.maker) + 1
+        self._written_variables = sweeps.variable_columns(written.graph)
+        self._variables = self._columns[: self.reduced.graph.sources[0].size]
+        self._reads_outputs = np.append(flat.needed, False)[self._columns[len(self._variables) :]].any()
+        self.summary = ", ".join(f"{count:,} {what}" for what, count in flat.report.items())
+
+    def start(self, x: Array) -> Array:
+        """The reduced variables that go with these written ones."""
+        values = np.zeros(self._size)
+        values[self._written_variables] = x
+        if x.any() and (self._variables >= self.written.graph.columns).any():
+            values[: self.written.graph.columns] = sweeps.forward(self.written.graph, x)
+            for formula in self._trail.added:
+                formula.fill(values)
+        return np.nan_to_num(values[self._variables], nan=0.0, posinf=0.0, neginf=0.0)
+
+    def point(self, x: Array, clearance: float = 0.0) -> Array:
+        """The written variables that go with these reduced ones. See `Trail.restore_values` for the clearance."""
+        values = np.zeros(self._size)
+        values[self._variables] = x
+        if self._reads_outputs:
+            values[self._columns] = sweeps.forward(self.reduced.graph, x)
+        self._trail.restore_values(values, clearance)
+        return values[self._written_variables]
+
+    def multipliers(self, reduced: Multipliers, weight: float) -> Multipliers:
+        """`weight` is the objective's: 1, or 0 in a certificate of infeasibility."""
+        duals, forms = np.zeros(self._trail.tickets), self._forms
+        duals[0] = weight
+        for reader, pulled in sweeps.reverse(self.reduced, reduced, weight)[1].items():
+            duals[self._tickets[reader]] = pulled
+        self._trail.restore_duals(duals)
+        weights = np.bincount(forms.columns, forms.values * duals[forms.rows], self.written.graph.columns)
+        return _Restored(self._slots, duals, weights)

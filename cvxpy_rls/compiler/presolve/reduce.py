@@ -1,0 +1,88 @@
+"""The order of the reductions."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from cvxpy_rls.compiler.graph import Application
+from cvxpy_rls.compiler.model import Model
+from cvxpy_rls.compiler.presolve import compositions, cones, constants, exponentials, maxima, rows, running_sums
+from cvxpy_rls.compiler.presolve.epigraphs import remove_epigraphs
+from cvxpy_rls.compiler.presolve.equalities import remove_defined
+from cvxpy_rls.compiler.presolve.flat import Flat
+from cvxpy_rls.compiler.presolve.huber import remove_huber_variables
+from cvxpy_rls.compiler.presolve.layout import flatten
+from cvxpy_rls.compiler.presolve.limits import split_limits
+from cvxpy_rls.compiler.presolve.presolved import Presolved
+from cvxpy_rls.compiler.presolve.shapes import NORM
+from cvxpy_rls.compiler.presolve.splits import join_splits
+
+# Changes the table if it can, and says whether it did.
+Reduction: TypeAlias = Callable[[Flat], bool]
+
+# The reductions of a stage take turns until none applies. Each costs a scan, so a cap on turns keeps the time linear.
+Stages: TypeAlias = tuple[tuple[Reduction, ...], ...]
+MOST_TURNS = 8
+
+_REMOVALS = (
+    rows.drop_constant_rows,
+    rows.merge_repeated_rows,
+    constants.remove_fixed,
+    constants.fold_constant_atoms,
+    cones.make_logarithms,
+    cones.make_entropies,
+    cones.make_squares,
+    split_limits,
+    remove_defined,
+    remove_epigraphs,
+    join_splits,
+    exponentials.invert_logarithms,
+    exponentials.make_log_sums,
+    maxima.merge_nested,
+)
+_HINGES = maxima.peel_floors, maxima.make_hinges
+_ATOMS = (
+    compositions.drop_outer_hinges,
+    remove_huber_variables,
+    compositions.drop_inner_hinges,
+    compositions.drop_inner_sizes,
+)
+
+# Only the default method gains from more rows or variables.
+_FOR_DEFAULT: Stages = (
+    (running_sums.lift_products, running_sums.lift_rows),
+    (*_REMOVALS, exponentials.merge_cones),
+    _HINGES,
+    _ATOMS,
+    (maxima.lift_wide,),
+)
+
+
+def presolve(model: Model, fom: str) -> Presolved | None:
+    """None if there is nothing to gain."""
+    if fom == "quasi_newton":
+        return _run(model, _FOR_DEFAULT)
+    presolved = _run(model, (_REMOVALS, _HINGES, _ATOMS))
+    if fom == "prox_linear" and presolved is not None and _has_kink(presolved.reduced):
+        return _run(model, ((split_limits,),))
+    return presolved
+
+
+def _has_kink(model: Model) -> bool:
+    """A Euclidean norm is either a ball to project on, or was a kink in the written model too."""
+    return any(isinstance(each, Application) and each.rule.kinked and each.rule != NORM for each in model.graph.sources)
+
+
+def _run(model: Model, stages: Stages) -> Presolved | None:
+    flat, slots = flatten(model)
+    written = flat.forms
+    for stage in stages:
+        for _ in range(MOST_TURNS):
+            if not sum(_apply(reduction, flat) for reduction in stage):
+                break
+    return Presolved(model, written, slots, flat) if flat.report else None
+
+
+def _apply(reduction: Reduction, flat: Flat) -> bool:
+    if applied := reduction(flat):
+        flat.drop_unread()
+    return applied

@@ -1,0 +1,131 @@
+"""Running sums of variables, which make every row dense, become states with a recurrence of two terms."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.affine_atoms import SHORT_SUM
+from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, firsts, marked
+from cvxpy_rls.compiler.presolve.trail import Formula, plain
+from cvxpy_rls.oracles.linear import Dense, LinearMap, RunningSum, Sparse, row_blocks
+from cvxpy_rls.sets.cones import Free
+
+# A row that differs from the one before in up to this many entries, on average, continues a running sum.
+MOST_NEW_TERMS = 4
+
+
+def lift_products(flat: Flat) -> bool:
+    """A product by a `RunningSum`, or by a matrix whose rows differ little from one to the next."""
+    if not flat.has(_is_long_product):
+        return False
+    lifted = False
+    for kind, groups in flat.sorted_by_kind(np.flatnonzero(flat.where(_is_long_product))):
+        if (steps := _steps(kind.action)) is None:
+            continue
+        height, width = steps.shape
+        entries = flat.forms.take(flat.slots(groups)[0])
+        # Sums of data times a few variables are no denser than the data, and sums that are read as one need no states.
+        direct = entries.only(flat.maker[entries.columns] == VARIABLE)
+        pairs = np.unique(direct.rows // width * len(flat.maker) + direct.columns)
+        is_long = 2 * np.bincount(pairs // len(flat.maker), minlength=len(groups)) >= min(height, width)
+        is_affine = ~flat.curved(entries).reshape(-1, width).any(axis=1)
+        readers = flat.forms.only(marked(flat.outputs(groups, kind), len(flat.maker))[flat.forms.columns])
+        pairs = np.unique(np.searchsorted(groups, flat.maker[readers.columns]) * flat.forms.size + readers.rows)
+        groups = groups[
+            is_long & is_affine & (np.bincount(pairs // flat.forms.size, minlength=len(groups)) > SHORT_SUM)
+        ]
+        if not len(groups):
+            continue
+        copies, columns = np.arange(len(groups))[:, None], flat.outputs(groups, kind).reshape(-1)
+        increments = flat.read(flat.slots(groups)[0]).transformed(
+            steps.row + height * copies, steps.col + width * copies, np.tile(steps.data, len(groups)), len(columns)
+        )
+        starts = increments.positions % height == 0
+        flat.substitute(columns, _states(flat, increments, starts, Affine.picking(columns), flat.home[columns]))
+        lifted = True
+    return lifted
+
+
+def _is_long_product(kind: Kind) -> bool:
+    return isinstance(kind.action, LinearMap) and min(kind.action.shape) > SHORT_SUM
+
+
+def _steps(matrix: LinearMap) -> sp.coo_array | None:
+    """The differences of the rows, if they are far sparser than the rows."""
+    height = matrix.shape[0]
+    if isinstance(matrix, RunningSum):
+        return sp.eye_array(height, format="coo")
+    if not isinstance(matrix, Dense | Sparse) or matrix.entries < SHORT_SUM * height:
+        return None
+    most = MOST_NEW_TERMS * height + matrix.shape[1]
+    rows = matrix.matrix
+    if sp.issparse(rows):
+        # Nearly every entry of a running sum equals the one before it in memory.
+        sample = rows.data[len(rows.data) // 2 :][: 64 * SHORT_SUM]
+        if rows.format == "csc" and np.count_nonzero(np.diff(sample)) > len(sample) / 2:
+            return None
+        rows = rows.tocsr() if rows.nnz < SHORT_SUM * most or rows.format == "csc" else rows
+    middle = rows[height // 2 - 4 : height // 2 + 4]
+    if (middle[1:] != middle[:-1]).sum() > 8 * MOST_NEW_TERMS:
+        return None
+    parts = [sp.coo_array(rows[:1])]
+    for block in row_blocks((height - 1, matrix.entries // height)):
+        both = rows[block.start : block.stop + 1]
+        parts.append(sp.coo_array(both[1:] - both[:-1]))
+        if (most := most - parts[-1].nnz) < 0:
+            return None
+    return sp.vstack(parts, format="coo")
+
+
+def lift_rows(flat: Flat) -> bool:
+    """Rows that each repeat a shorter one and add a few terms, as a loop or a small triangular matrix writes them."""
+    is_long = flat.lengths > MOST_NEW_TERMS
+    if np.count_nonzero(np.bincount(flat.lengths[is_long])) <= SHORT_SUM:
+        return False
+    is_long &= ~marked(flat.forms.rows[flat.is_curved[flat.forms.columns]], len(is_long))
+    slots = np.flatnonzero(is_long)
+    rows = flat.forms.take(slots)
+    rows.offset = np.zeros(len(slots))
+    return len(slots) > SHORT_SUM and any(_lift_rows(flat, slots, rows, end) for end in (np.minimum, np.maximum))
+
+
+def _lift_rows(flat: Flat, slots: Array, rows: Affine, end: np.ufunc) -> bool:
+    """The sums of one run share their first column, or their last."""
+    lengths = flat.lengths[slots]
+    anchors = end.reduceat(rows.columns, np.cumsum(lengths) - lengths)
+    scales = rows.values[rows.columns == anchors[rows.rows]]
+    order = np.lexsort((lengths, anchors))
+    # The first row of each length stands for the others, and so does nothing if they differ from it.
+    is_new = np.append(True, (np.diff(anchors[order]) != 0) | (np.diff(lengths[order]) != 0))
+    leaders, state = order[is_new], np.empty(len(slots), dtype=np.intp)
+    state[order] = np.cumsum(is_new) - 1
+    sums = rows.take(leaders).scaled(1 / scales[leaders])
+    starts = np.append(True, np.diff(anchors[leaders]) != 0)
+    increments = (sums - sums.take(np.maximum(sums.positions - 1, 0)).scaled(1.0 * ~starts)).merged()
+    run = np.cumsum(starts) - 1
+    count = np.bincount(run)
+    is_sum = (count > SHORT_SUM) & (
+        SHORT_SUM * np.bincount(run, increments.lengths()) < 2 * np.bincount(run, sums.lengths())
+    )
+    if not is_sum.any():
+        return False
+    kept = np.flatnonzero(is_sum[run])
+    chosen = np.flatnonzero(is_sum[run[state]])
+    parts = sums.take(state[chosen]).scaled(scales[chosen])
+    close = (rows.take(chosen) - parts).merged().lengths() <= MOST_NEW_TERMS
+    origins = flat.origin[flat.owner[slots[leaders[firsts(run)]]]][run[kept]]
+    states = _states(flat, increments.take(kept), starts[kept], sums.take(kept), origins)
+    chosen, parts = chosen[close], parts.take(np.flatnonzero(close))
+    flat.add_to(slots[chosen], states.take(np.searchsorted(kept, state[chosen])).scaled(scales[chosen]) - parts)
+    return True
+
+
+def _states(flat: Flat, increments: Affine, starts: Array, values: Affine, origins: Array) -> Affine:
+    """New variables, each the one before plus its increment, unless it starts a run."""
+    states = flat.add_variables(Formula(origins, plain(values)), origins)
+    flat.is_state[states.columns] = True
+    before = states.take(np.maximum(states.positions - 1, 0)).scaled(1.0 * ~starts)
+    flat.add_rows(Free(), states - before - increments, origins)
+    flat.report["running sums"] += int(starts.sum())
+    return states

@@ -1,0 +1,100 @@
+"""What the reductions know about the atoms. A rule that is not named here is left as it is."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
+from cvxpy_rls.compiler.presolve.flat import Flat, Kind
+from cvxpy_rls.oracles.atoms.perspective import PerspectiveLogSumExp
+from cvxpy_rls.oracles.atoms.rule import Rule
+from cvxpy_rls.oracles.atoms.singular import MildPower, NegLog, SingularPower
+from cvxpy_rls.oracles.atoms.smooth import EvenPower, Exp, Huber, Logistic, LogSumExp, Rising, Square, XExp
+from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.sets.balls import Ball, L1Ball, NonnegativePart
+from cvxpy_rls.sets.cones import Nonnegative, SecondOrder
+from cvxpy_rls.sets.curved import ConcaveNormDual, DualNormBall, GeoMeanDual, Paraboloid, RelativeEntropyDual
+from cvxpy_rls.sets.permutahedron import Permutahedron
+from cvxpy_rls.sets.simplex import CappedSimplex, Simplex
+
+MAXIMUM = Support(Simplex())
+NORM = Support(Ball())
+RELATIVE_ENTROPY = Support(RelativeEntropyDual())
+
+_EVEN_RULES = Square, Huber, EvenPower
+_RISING = Nonnegative, Simplex, CappedSimplex, Logistic, Exp, XExp, LogSumExp, PerspectiveLogSumExp, MildPower
+_FALLING = NegLog, SingularPower, ConcaveNormDual, GeoMeanDual
+
+# A maximum of pieces: the signs with which each entry of the argument is a piece, and whether zero is one.
+PIECES: dict[Any, tuple[tuple[float, ...], bool]] = {
+    POSITIVE_PART: ((1.0,), True),
+    ABSOLUTE_VALUE: ((1.0, -1.0), False),
+    MAXIMUM: ((1.0,), False),
+    Support(L1Ball()): ((1.0, -1.0), False),
+    Support(NonnegativePart(L1Ball(), 0)): ((1.0,), True),
+}
+
+
+def _core(kind: Kind) -> Any:
+    return kind.action.dual_set if isinstance(kind.action, Support) else kind.action
+
+
+def is_even(kind: Kind) -> bool:
+    """Whether the atom depends on the sizes of its entries alone, and grows with each."""
+    return kind.action == ABSOLUTE_VALUE or isinstance(_core(kind), (*_EVEN_RULES, Ball, DualNormBall, L1Ball))
+
+
+def rising_half(rule: Rule) -> Rule:
+    """An even rule, taken at the positive parts of its entries."""
+    if rule == ABSOLUTE_VALUE:
+        return POSITIVE_PART
+    return Support(NonnegativePart(rule.dual_set, 0)) if isinstance(rule, Support) else Rising(rule)
+
+
+def is_rising_half(kind: Kind) -> bool:
+    core = _core(kind)
+    if isinstance(core, Rising):
+        return isinstance(core.inner, _EVEN_RULES)
+    return isinstance(core, NonnegativePart) and not core.free
+
+
+def is_nonnegative(kind: Kind) -> bool:
+    others = Exp, Logistic, MildPower, Paraboloid
+    return is_even(kind) or is_rising_half(kind) or kind.action == POSITIVE_PART or isinstance(_core(kind), others)
+
+
+def _trends(kind: Kind) -> tuple[int, int, int]:
+    """Of the first entry, of those in the middle, and of the last."""
+    core = _core(kind)
+    if core is None or isinstance(core, _RISING) or kind.action == POSITIVE_PART or is_rising_half(kind):
+        return 1, 1, 1
+    if isinstance(core, Permutahedron) and min(core.weights) >= 0:
+        return 1, 1, 1
+    if isinstance(core, _FALLING):
+        return -1, -1, -1
+    if isinstance(core, Paraboloid | RelativeEntropyDual):
+        return 0, 0, -1
+    return int(isinstance(core, SecondOrder)), 0, 0
+
+
+def trends(flat: Flat) -> Array:
+    """By slot: 1 where a smaller value is never worse for the model, -1 where a larger one is not, and otherwise 0.
+
+    The model is convex, so a smaller value of an atom is never worse.
+    """
+    table = np.array([_trends(kind) for kind in flat.kinds], dtype=np.int8)
+    result = table[flat.kind, 1][flat.owner]
+    result[flat.first + flat.width - 1] = table[flat.kind, 2]
+    result[flat.first] = table[flat.kind, 0]
+    is_product = flat.where(lambda kind: isinstance(kind.action, LinearMap))
+    if is_product.any():
+        reads = flat.forms.only((is_product[flat.maker] & (flat.maker >= 0))[flat.forms.columns])
+        makers, count = flat.maker[reads.columns], len(flat.kind)
+        pushes = np.bincount(makers, np.sign(reads.values) * result[reads.rows], count)
+        agreed = is_product & (np.abs(pushes) == np.bincount(makers, minlength=count))
+        for kind, groups in flat.sorted_by_kind(np.flatnonzero(agreed)):
+            slots, which = flat.slots(groups)
+            result[slots] = kind.action.sign * np.sign(pushes[groups])[which]
+    return result

@@ -1,0 +1,91 @@
+"""The way back from a reduced model: steps that are recorded as it is reduced, and undone in the opposite order.
+
+A multiplier is the derivative of the optimal value in an entry's constant term. So the duals come back by reverse-mode
+differentiation of the reductions. Each entry has a ticket, and a reduction that reads the entry gets with it a probe: a
+term in the column PROBE + ticket. Whatever the reduction computes from the entry, the probe's coefficient in the result
+is the result's derivative in the entry's constant. `Trail.settle` takes the probes out again and records them.
+
+This gives true multipliers as long as each reduction, with the constants moved a little, keeps or lowers the optimum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.oracles.atoms.rule import Rule
+from cvxpy_rls.oracles.linear import LinearMap
+
+# Past every real column.
+PROBE = 1 << 31
+
+# Changes, in place, the multipliers of all the tickets.
+DualStep: TypeAlias = Callable[[Array], None]
+
+
+class Formula(NamedTuple):
+    """The values of some columns, as a function of an affine argument."""
+
+    columns: Array
+    argument: Affine
+    function: Callable[[Array], Array] = np.asarray
+    safe_side: Array | float = 0.0  # the sign of a move that keeps each column's own constraints, if there is one
+
+    @classmethod
+    def of(cls, columns: Array, argument: Affine, action: Rule | LinearMap, width: int) -> "Formula":
+        """For atoms or products whose arguments lie one after another."""
+        if isinstance(action, Rule):
+            return cls(columns, argument, lambda u: action.exact(u.reshape(-1, width).T)[0])
+        return cls(columns, argument, lambda u: action.forward(u.reshape(-1, width)).reshape(-1))
+
+    def fill(self, values: Array, clearance: float = 0.0) -> None:
+        result = self.function(self.argument.at(values))
+        if clearance and np.any(self.safe_side):
+            result = result + clearance * self.safe_side * (np.abs(result) + np.abs(result).mean())
+        values[self.columns] = result
+
+
+def plain(function: Affine) -> Affine:
+    """The function without its probes."""
+    return function.only(function.columns < PROBE)
+
+
+def probes(tickets: Array) -> Affine:
+    return Affine.picking(PROBE + tickets)
+
+
+class Trail:
+    def __init__(self, tickets: int) -> None:
+        self.tickets = tickets
+        self.removed: list[Formula] = []  # each reads columns that are removed later, or never
+        self.added: list[Formula] = []  # each reads columns that were added earlier, or written
+        self.dual_steps: list[DualStep] = []
+
+    def issue(self, count: int) -> Array:
+        self.tickets += count
+        return np.arange(self.tickets - count, self.tickets)
+
+    def settle(self, tickets: Array, function: Affine) -> Affine:
+        """The function's entries are to be, or be added to, the entries with these tickets. Returns it plain."""
+        probing = function.columns >= PROBE
+        targets, sources = tickets[function.rows[probing]], function.columns[probing] - PROBE
+        slopes = function.values[probing]
+        self.dual_steps.append(lambda duals: np.add.at(duals, sources, slopes * duals[targets]))
+        return function.only(~probing)
+
+    def renewed(self, function: Affine) -> Affine:
+        """The same function with one probe an entry, so that a long chain of sums does not pile them up."""
+        tickets = self.issue(function.size)
+        return self.settle(tickets, function) + probes(tickets)
+
+    def restore_values(self, values: Array, clearance: float) -> None:
+        """With a `clearance`, slacks move off their limits by about that share, and outer ones by more than inner."""
+        for formula in reversed(self.removed):
+            formula.fill(values, clearance)
+            clearance *= 4.0 if np.any(formula.safe_side) else 1.0
+
+    def restore_duals(self, duals: Array) -> None:
+        for step in reversed(self.dual_steps):
+            step(duals)

@@ -1,0 +1,55 @@
+"""One evaluation of a graph, forward or in reverse, for work that is done too seldom to deserve a tape."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.constraints import Multipliers
+from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
+from cvxpy_rls.compiler.model import Model
+
+
+def variable_columns(graph: Graph) -> Array:
+    """In the order of the solver's vector."""
+    runs = [np.arange(source.start, source.start + source.size) for source in graph.sources if type(source) is Source]
+    return np.concatenate(runs)
+
+
+def _exact(atom: Application, u: Array) -> Array:
+    return atom.rule.exact(u)[0]
+
+
+def forward(graph: Graph, x: Array, kernel: Callable[[Application, Array], Array] = _exact) -> Array:
+    """The value of every column."""
+    values = np.zeros(graph.columns)
+    values[variable_columns(graph)] = x
+    for source in graph.sources:
+        outputs = values[source.start : source.start + source.size]
+        if isinstance(source, Application):
+            outputs[:] = kernel(source, source.argument.at(values).reshape(source.width, -1))
+        elif isinstance(source, Multiplication):
+            outputs[:] = source.map.forward(source.argument.at(values).reshape(-1, source.map.shape[1])).reshape(-1)
+    return values
+
+
+def reverse(model: Model, multipliers: Multipliers, weight: float) -> tuple[Array, dict[Source | Constraint, Array]]:
+    """The Lagrangian's derivative in each column and in each argument's entries, for this weight on the objective."""
+    columns = np.zeros(model.graph.columns)
+    np.add.at(columns, model.objective.columns, weight * model.objective.values)
+    arguments: dict[Source | Constraint, Array] = {}
+    readers: list[Source | Constraint] = [*model.constraints, *reversed(model.graph.sources)]
+    for reader in readers:
+        if isinstance(reader, Constraint):
+            pulled = multipliers.of(reader)
+        elif isinstance(reader, Application):
+            weights = columns[reader.start : reader.start + reader.size]
+            pulled = np.where(weights != 0, weights * multipliers.slope(reader), 0.0)
+        elif isinstance(reader, Multiplication):
+            weights = columns[reader.start : reader.start + reader.size]
+            pulled = reader.map.adjoint(weights.reshape(-1, reader.map.shape[0]))
+        else:
+            continue
+        arguments[reader] = pulled = pulled.reshape(-1)
+        np.add.at(columns, reader.argument.columns, reader.argument.values * pulled[reader.argument.rows])
+    return columns, arguments
