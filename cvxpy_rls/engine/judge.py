@@ -94,10 +94,9 @@ class Judge:
         if suspect and not self._trusting:
             self._trusting = True
             return answer, SUSPECT
-        if not stalled:
-            return answer, None
-        self._final = self.best(point, duals)
-        return answer, termination.stalled(self._final, eps)
+        if stalled and self._best.error <= termination.INACCURATE_WITHIN * eps:
+            self._best = self._best._replace(check=self._settled(self._best.check.x))
+        return answer, termination.stalled(self._best, eps) if stalled else None
 
     def retract(self, answer: Answer) -> Answer:
         """The bounds so far were measured in wrong scales."""

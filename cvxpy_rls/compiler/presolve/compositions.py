@@ -6,8 +6,8 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import stack
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, marked
-from cvxpy_rls.compiler.presolve.pieces import only_atoms, piece_count, spread
-from cvxpy_rls.compiler.presolve.shapes import is_nonnegative, is_rising_half
+from cvxpy_rls.compiler.presolve.pieces import floors, only_atoms, piece_count, spread
+from cvxpy_rls.compiler.presolve.shapes import is_rising_half
 from cvxpy_rls.compiler.presolve.trail import plain
 from cvxpy_rls.oracles.atoms.smooth import Rising
 
@@ -16,12 +16,10 @@ def drop_outer_hinges(flat: Flat) -> bool:
     """pos(u) is u, where u is a sum of atoms that are never negative."""
     if not flat.has(lambda kind: kind.action == POSITIVE_PART):
         return False
-    atoms = np.flatnonzero(flat.where(lambda kind: kind.action == POSITIVE_PART))
-    atoms = atoms[(flat.forms.offset[flat.first[atoms]] >= 0) & (flat.lengths[flat.first[atoms]] > 0)]
-    forms, is_safe = flat.forms, flat.where(is_nonnegative)[flat.maker] & (flat.maker >= 0)
-    atoms = atoms[~marked(forms.rows[~is_safe[forms.columns] | (forms.values < 0)], forms.size)[flat.first[atoms]]]
-    # One that reads another waits for the next round.
-    atoms = atoms[~marked(flat.maker[forms.take(flat.first[atoms]).columns], len(flat.kind))[atoms]]
+    is_hinge = flat.where(lambda kind: kind.action == POSITIVE_PART)
+    atoms = np.flatnonzero(is_hinge & (floors(flat, flat.forms)[flat.first] >= 0))
+    # One that another reads waits for the next turn.
+    atoms = atoms[~marked(flat.forms.take(flat.first[atoms]).columns, len(flat.maker))[flat.output[atoms]]]
     if len(atoms):
         flat.replace(atoms, flat.read(flat.first[atoms]))
         flat.report["needless kinks"] += len(atoms)

@@ -13,6 +13,7 @@ from cvxpy_rls.compiler.presolve.flat import FEW, Flat, marked
 from cvxpy_rls.compiler.presolve.pieces import largest
 from cvxpy_rls.compiler.presolve.shapes import NORM, trends
 from cvxpy_rls.compiler.presolve.signs import all_signed, halve, known_signs, lone_in_even
+from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.sets.cones import SecondOrder
 
 # Slacks that bound one another more deeply than this are the states of a chain.
@@ -56,24 +57,26 @@ def _directions(flat: Flat, terms: Affine, pushes: Array, in_limit: Array, centr
     def count(mask: Array) -> Array:
         return np.bincount(terms.columns[mask], minlength=size)
 
-    claims = []
+    # Outside its domain a smoothed atom is a penalty, and a maximum would let all but one of those go unheeded.
+    reads = flat.made_by(lambda kind: isinstance(kind.action, Rule) and not kind.action.finite)[flat.forms.columns]
+    in_singular, claims = marked(flat.forms.rows[reads], flat.forms.size)[terms.rows], []
     for direction in (1, -1):
         own, helped = in_limit & (direction * pushes < 0), direction * pushes > 0
         rows, uses = count(own & ~in_bound), count(~own)
         fits = (count(helped) == uses) | ((uses == 1) & (count(centred) == 1))
         # A variable with bounds on both sides is cheaper as it is than as a kink inside a constraint.
         fits &= count(helped & in_bound & ~flat.is_domain[terms.rows]) == 0
-        fits &= (rows <= FEW) & (uses <= FEW)
+        fits &= (rows <= np.where(count(own & in_singular), 1, FEW)) & (uses <= FEW)
         fits &= (count(own) > 1) | (uses <= MOST_COPIES) | (count(own & (flat.lengths[terms.rows] > MOST_COPIES)) == 0)
         claimed = own & ~in_bound & fits[terms.columns]
         columns = terms.columns[claimed]
         claims.append((terms.rows[claimed], columns + size * (direction < 0), rows[columns]))
     slots, claimants, rows = (np.concatenate(part) for part in zip(*claims, strict=True))
-    # A row goes to the variable with the fewest rows, and to none if it has more than two such, as a covering row does.
+    # A row goes to the variable with the fewest rows, and to none if two could take it alike, as in a covering row.
     ranks, best = rows * 2 * size + claimants, np.full(flat.forms.size, np.iinfo(np.intp).max)
     np.minimum.at(best, slots, ranks)
-    rivals = np.bincount(slots[best[slots] // (2 * size) == rows], minlength=len(best))
-    lost = (ranks != best[slots]) | (rivals[slots] > 2)
+    rivals = np.bincount(slots[best[slots] // size == ranks // size], minlength=len(best))
+    lost = (ranks != best[slots]) | (rivals[slots] > 1)
     up, down = (marked(claimants, 2 * size) & ~marked(claimants[lost], 2 * size)).reshape(2, size)
     result = np.where(up, 1, -1 * down)
     winners = np.flatnonzero(result)

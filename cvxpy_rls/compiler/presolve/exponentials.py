@@ -1,6 +1,7 @@
 """Exponential cones whose last entry is a slack, and sums of exponentials that hide a log-sum-exp."""
 
 import numpy as np
+from scipy.special import xlogy
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
@@ -12,7 +13,6 @@ from cvxpy_rls.compiler.presolve.trail import Formula, plain, probes
 from cvxpy_rls.oracles.atoms.perspective import PerspectiveLogSumExp
 from cvxpy_rls.oracles.atoms.singular import NegLog
 from cvxpy_rls.oracles.atoms.smooth import Exp, Logistic, LogSumExp
-from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.cones import Nonnegative
 
 
@@ -57,7 +57,7 @@ def make_log_sums(flat: Flat) -> bool:
     """Σ exp(x_i - t) <= c is log_sum_exp(x) - log c <= t. With two terms, that is a logistic loss."""
     if not flat.has(lambda kind: kind.action == Exp()):
         return False
-    forms, is_exp = flat.forms, flat.where(lambda kind: kind.action == Exp())[flat.maker] & (flat.maker >= 0)
+    forms, is_exp = flat.forms, flat.made_by(lambda kind: kind.action == Exp())
     terms = forms.only(is_exp[forms.columns] & (forms.values > 0))
     slots = np.flatnonzero(
         flat.is_inequality & (terms.lengths() == flat.lengths) & (flat.lengths > 1) & (forms.offset < 0)
@@ -117,6 +117,7 @@ def merge_cones(flat: Flat) -> bool:
         np.unique(sums.rows, return_index=True, return_inverse=True),
     )
     y_slots = flat.first[atoms]
+    tickets = _level_scales(flat, rows, first, which)
     complete_scales(flat, y_slots, y_slots + 1)
     y, z = flat.forms.take(y_slots), flat.read(y_slots + 1)
     weights = sums.values / plain(z).values
@@ -127,15 +128,29 @@ def merge_cones(flat: Flat) -> bool:
     entries = _rests(flat, rows) + y.scaled(np.log(weights)) + probes(flat.ticket[y_slots])
     common, widths = _common(flat, entries, which), np.bincount(which) + 1
     order = np.argsort(np.append(which, scale.positions), kind="stable")
-    argument = stack([(entries - common.take(which)).merged(), scale]).take(order)
+    argument = stack([(entries - common.take(which)).merged(), scale + probes(tickets)]).take(order)
     groups, origins = flat.owner[slots], flat.origin[atoms[first]]
     values = flat.add_outputs(PerspectiveLogSumExp(), argument, origins, widths)
     flat.add_rows(Nonnegative(), values + common + (totals.scaled(1 / limits) + scale).merged(), flat.origin[groups])
-    _retire(flat, rows, sums.columns, y.columns, groups)
-    flat.add_rows(Nonnegative(), -scale, flat.origin[groups], role=Role.DOMAIN)
+    _retire(flat, rows, sums.columns, y, groups)
     _define_shares(flat, sums.columns, stack([plain(entries), y]), which, weights * plain(z).values)
     flat.report["exponential cones"] += len(atoms)
     return True
+
+
+def _level_scales(flat: Flat, rows: Affine, first: Array, which: Array) -> Array:
+    """Tickets for the new atoms' y. Its slope is the entropy of the shares or, at y = 0, less; one cone shows that."""
+    tickets, ys, cones = flat.trail.issue(len(first)), flat.first[flat.maker[rows.columns[first]]], flat.ticket[rows.rows]
+    scales = flat.ticket[ys]
+
+    def level(duals: Array) -> None:
+        weights = duals[cones] * rows.values
+        totals = np.bincount(which, weights)
+        entropies = xlogy(totals, totals) - np.bincount(which, xlogy(weights, weights))
+        duals[scales] -= np.maximum(entropies - duals[tickets], 0.0)
+
+    flat.trail.dual_steps.append(level)
+    return tickets
 
 
 def _summed_cones(flat: Flat) -> tuple[Affine, Affine]:
@@ -164,13 +179,15 @@ def _summed_cones(flat: Flat) -> tuple[Affine, Affine]:
     return rows.only(order), sums.only(order)
 
 
-def _retire(flat: Flat, rows: Affine, slacks: Array, scales: Array, sums: Array) -> None:
-    """The cones, their sums, the slacks' bounds, and each cone's copy of y >= 0."""
-    terms, size = flat.on_variables, len(flat.maker)
+def _retire(flat: Flat, rows: Affine, slacks: Array, y: Affine, sums: Array) -> None:
+    """The cones, their sums, the slacks' bounds, and all but one of each constraint's copies of y >= 0."""
+    terms, size = flat.on_variables.only(flat.is_bound[flat.on_variables.rows]), len(flat.maker)
     sides = np.zeros(size)
-    sides[scales] = flat.forms.take(flat.first[flat.maker[rows.columns]]).values
+    sides[y.columns] = y.values
     is_copy = flat.is_domain[terms.rows] & (sides[terms.columns] * terms.values < 0) & (terms.offset[terms.rows] == 0)
-    idle = terms.rows[flat.is_bound[terms.rows] & (marked(slacks, size)[terms.columns] | is_copy)]
+    copies = np.flatnonzero(is_copy)
+    is_copy[copies[firsts(flat.origin[flat.owner[terms.rows[copies]]] * size + terms.columns[copies])]] = False
+    idle = terms.rows[marked(slacks, size)[terms.columns] | is_copy]
     flat.drop(np.concatenate([flat.owner[idle], flat.owner[rows.rows], sums]))
     flat.drop(flat.maker[rows.columns])
 

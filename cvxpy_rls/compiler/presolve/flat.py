@@ -104,6 +104,10 @@ class Flat:
         """For every group, whether it is live and of such a kind."""
         return self.by_kind(test) & self.live
 
+    def made_by(self, test: Callable[[Kind], bool]) -> Array:
+        """For every column, whether a group of such a kind makes it."""
+        return np.append(self.where(test), [False, False])[self.maker]
+
     def sorted_by_kind(self, groups: Array) -> Iterator[tuple[Kind, Array]]:
         kinds, groups = list(self.kinds), groups[np.argsort(self.kind[groups], kind="stable")]
         for part in np.split(groups, firsts(self.kind[groups])[1:]) if len(groups) else ():
@@ -233,15 +237,8 @@ class Flat:
         self.trail.added += self._formulas(groups)
         return Affine.picking(columns)
 
-    def add_rows(
-        self,
-        cone: MultiplierCone,
-        rows: Affine,
-        origins: Array,
-        sides: Array | float = 0.0,
-        role: Role = Role.CONSTRAINT,
-    ) -> None:
-        groups = self._add_groups(cone, role, rows, np.ones(rows.size, dtype=np.intp), origins)
+    def add_rows(self, cone: MultiplierCone, rows: Affine, origins: Array, sides: Array | float = 0.0) -> None:
+        groups = self._add_groups(cone, Role.CONSTRAINT, rows, np.ones(rows.size, dtype=np.intp), origins)
         self.side[groups] = sides
 
     def add_to(self, slots: Array, terms: Affine) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
-from cvxpy_rls.compiler.presolve.flat import OBJECTIVE, Flat, marked
+from cvxpy_rls.compiler.presolve.flat import Flat, marked
+from cvxpy_rls.compiler.presolve.shapes import trends
 from cvxpy_rls.compiler.presolve.signs import bounds
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
 from cvxpy_rls.oracles.atoms.smooth import Huber, Rising, Square
@@ -38,11 +39,11 @@ def _is_hinge(rule: object) -> bool:
 
 def _find(flat: Flat) -> _Sums:
     terms, forms, size = flat.on_variables, flat.forms, len(flat.maker)
-    is_sum = flat.is_inequality & ~flat.is_bound
-    is_sum[OBJECTIVE] = True
     masks = [flat.where(lambda kind: kind.action == Square()), flat.where(lambda kind: _is_hinge(kind.action))]
     in_square, in_hinge = (mask[flat.owner][terms.rows] for mask in masks)
-    count = [np.bincount(terms.columns[mask], minlength=size) for mask in (in_square, in_hinge, is_sum[terms.rows])]
+    is_sum = (trends(flat) > 0) & ~flat.is_bound
+    in_sum = is_sum[terms.rows] & ~in_hinge
+    count = [np.bincount(terms.columns[mask], minlength=size) for mask in (in_square, in_hinge, in_sum)]
     others = flat.uses - np.bincount(terms.columns[flat.is_bound[terms.rows]], minlength=size)
     columns = np.flatnonzero((count[0] == 1) & (count[1] == 1) & (count[2] <= 1) & (others == 2 + count[2]))
 
@@ -55,7 +56,7 @@ def _find(flat: Flat) -> _Sums:
     outputs = [flat.output[flat.owner[part.rows]] for part in (squares, hinges)]
     square, hinge = (the_triplet(forms, part) for part in outputs)
     places, costs = np.full(size, -1), np.zeros(size)
-    linear = terms.only(is_sum[terms.rows])
+    linear = terms.only(in_sum)
     places[linear.columns], costs[linear.columns] = linear.rows, linear.values
     kept = (
         (square.rows == hinge.rows) & is_sum[square.rows] & ((places[columns] == square.rows) | (places[columns] < 0))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.affine import ROUNDING, Affine
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import FEW, Flat, marked
 from cvxpy_rls.compiler.presolve.pieces import largest, only_atoms, piece_count, pieces_of, unfold
@@ -101,5 +101,7 @@ def make_hinges(flat: Flat) -> bool:
     for rule, share, chosen in ((POSITIVE_PART, 1.0, fits & ~even), (ABSOLUTE_VALUE, 0.5, fits & even)):
         a, b = first.take(np.flatnonzero(chosen)), second.take(np.flatnonzero(chosen))
         hinges = flat.add_outputs(rule, (a - b).scaled(share), flat.origin[atoms[chosen]])
-        flat.replace(atoms[chosen], (hinges + b.scaled(share) + a.scaled(1 - share)).merged())
+        base = (b.scaled(share) + a.scaled(1 - share)).merged()
+        base.offset[np.abs(base.offset) < ROUNDING * np.abs(b.offset)] = 0.0
+        flat.replace(atoms[chosen], hinges + base)
     return True

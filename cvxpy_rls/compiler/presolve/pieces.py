@@ -5,7 +5,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.presolve.flat import Flat, Kind, firsts, marked
-from cvxpy_rls.compiler.presolve.shapes import MAXIMUM, PIECES
+from cvxpy_rls.compiler.presolve.shapes import MAXIMUM, PIECES, is_nonnegative
 from cvxpy_rls.compiler.presolve.trail import plain
 
 # The terms beside a maximum are copied into each piece. This many for a piece are always worth it.
@@ -61,12 +61,20 @@ def unfold(flat: Flat, function: Affine) -> tuple[Affine, Array]:
     return stack(parts), np.concatenate(owners)
 
 
+def floors(flat: Flat, function: Affine) -> Array:
+    """A lower bound on each entry: its constant, if the rest is atoms that are never negative, and otherwise -inf."""
+    function, is_safe = plain(function), flat.made_by(is_nonnegative)
+    unsafe = function.rows[~is_safe[function.columns] | (function.values < 0)]
+    return np.where(marked(unsafe, function.size), -np.inf, function.offset)
+
+
 def largest(flat: Flat, pieces: Affine, owners: Array, origins: Array) -> Affine:
-    """For each origin, the largest of the pieces that it owns. Of its constant pieces only the largest is kept."""
-    is_constant = plain(pieces).lengths() == 0
-    constants = np.flatnonzero(is_constant)
-    constants = constants[np.argsort(-pieces.offset[constants], kind="stable")]
-    kept = np.append(np.flatnonzero(~is_constant), constants[firsts(owners[constants])])
+    """For each origin, the largest of the pieces that it owns. A constant goes last, if no other piece is above it."""
+    is_constant, lows = plain(pieces).lengths() == 0, floors(flat, pieces)
+    bounded = np.flatnonzero(lows > -np.inf)
+    bounded = bounded[np.lexsort((is_constant[bounded], -lows[bounded]))]
+    highest = bounded[firsts(owners[bounded])]
+    kept = np.append(np.flatnonzero(~is_constant), highest[is_constant[highest]])
     kept = kept[np.argsort(owners[kept], kind="stable")]
     counts = np.bincount(owners[kept], minlength=len(origins))
     alone, several = kept[counts[owners[kept]] == 1], np.flatnonzero(counts > 1)
