@@ -84,7 +84,8 @@ class Affine:
         return np.bincount(self.rows, self.values * columns[self.columns], self.size) + self.offset
 
     def only(self, triplets: Array) -> "Affine":
-        """The offset, and the triplets that the mask picks."""
+        """The offset, and the triplets that a mask picks, or those at some positions."""
+        triplets = triplets.nonzero()[0] if triplets.dtype == bool else triplets
         return Affine(self.rows[triplets], self.columns[triplets], self.values[triplets], self.offset)
 
     def shifted(self, by: Array | float) -> "Affine":
@@ -136,11 +137,12 @@ class Affine:
         changes = places[1:] != places[:-1]
         if changes.all():
             return self
-        starts, values = np.append(0, np.flatnonzero(changes) + 1), self.values[order]
-        sums = np.add.reduceat(values, starts)
-        kept = ~(np.abs(sums) < ROUNDING * np.add.reduceat(np.abs(values), starts)) & (sums != 0)
-        rows, columns = np.divmod(places[starts[kept]], width)
-        return Affine(rows, columns, sums[kept], self.offset)
+        is_first, values = np.append(True, changes), self.values[order]
+        runs = np.cumsum(is_first) - 1
+        sums = np.bincount(runs, values)
+        kept = np.flatnonzero(~(np.abs(sums) < ROUNDING * np.bincount(runs, np.abs(values))) & (sums != 0))
+        chosen = order[np.flatnonzero(is_first)[kept]]
+        return Affine(self.rows[chosen], self.columns[chosen], sums[kept], self.offset)
 
     def lengths(self) -> Array:
         """The number of each entry's triplets."""

@@ -12,6 +12,7 @@ from cvxpy_rls.compiler.elementwise_atoms import ELEMENTWISE_ATOMS
 from cvxpy_rls.compiler.graph import Constraint, Graph
 from cvxpy_rls.compiler.graph_forms import GRAPH_FORMS
 from cvxpy_rls.compiler.operator_atom import operator_product
+from cvxpy_rls.compiler.products import PRODUCT_SHORTCUTS
 from cvxpy_rls.compiler.reduction_atoms import REDUCTION_ATOMS
 from cvxpy_rls.compiler.spectral_atoms import SPECTRAL_ATOMS
 from cvxpy_rls.compiler.variables import variable
@@ -57,10 +58,11 @@ def _labels(origins: Origins) -> dict[int, str]:
 def build_model(problem: Any, matrices: Matrices) -> Model:
     origins = getattr(problem, "rls_origins", Origins(problem.constraints, {}))
     walk, labels, duals = Walker(RULES, matrices), _labels(origins), {}
+    walk.shortcuts.append(PRODUCT_SHORTCUTS)
     if Sharded.alive:  # sums are read differently only while a Dask array is in use
         from cvxpy_rls.compiler.row_losses import ROW_SUM_SHORTCUTS
 
-        walk.shortcuts = ROW_SUM_SHORTCUTS
+        walk.shortcuts.append(ROW_SUM_SHORTCUTS)
     walk.real_parts = {origins.imaginary[real.id]: real for real in problem.constraints if real.id in origins.imaginary}
     try:
         objective = walk.function(problem.objective.expr).merged()

@@ -58,7 +58,7 @@ class Walker:
         self.label = "the objective"
         self.real_parts: dict[int, Any] = {}  # by the id of the constraint on the imaginary part
         self.entries: dict[int, Affine] = {}  # by the id of the variable, which its copies share
-        self.shortcuts: Table = {}  # tried before the atom's arguments are read; a shortcut declines with None
+        self.shortcuts: list[Table] = []  # tried before the atom's arguments are read; a shortcut declines with None
         self._needed = self._available = 0.0
         self._table = table
         self._matrices = matrices
@@ -86,7 +86,7 @@ class Walker:
                 known[id(node)] = node, Affine.constant(np.zeros(0))
             elif node.is_constant():
                 known[id(node)] = node, Affine.constant(self.array(node))
-            elif (shortcut := self.shortcuts.get(type(node).__name__)) and (whole := shortcut(self, node)) is not None:
+            elif (whole := self._shortcut(node)) is not None:
                 known[id(node)] = node, whole
             else:
                 self._budget(node)
@@ -95,6 +95,12 @@ class Walker:
                 arguments = (arg for arg in reversed(node.args) if isinstance(arg, Expression))
                 pending += [(argument, False) for argument in arguments if not argument.is_constant()]
         return known[id(expression)][1]
+
+    def _shortcut(self, atom: Any) -> Affine | None:
+        for table in self.shortcuts:
+            if (shortcut := table.get(type(atom).__name__)) and (whole := shortcut(self, atom)) is not None:
+                return whole
+        return None
 
     def _budget(self, expression: Any) -> None:
         """Refuse on the way down the tree, before anything of this size is allocated."""

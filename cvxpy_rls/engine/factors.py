@@ -35,6 +35,13 @@ def weighty(factor: Factor) -> Factor:
     return factor if weights.all() else Factor(rows[np.flatnonzero(weights)], weights[weights != 0])
 
 
+def without_core(factor: Factor) -> Factor:
+    if factor.core is None:
+        return factor
+    values, vectors = np.linalg.eigh(factor.core.toarray() if sp.issparse(factor.core) else factor.core)
+    return Factor(sp.csr_array(vectors.T) @ factor.rows, factor.weights[0] * np.maximum(values, 0.0))
+
+
 def gram(factor: Factor) -> Matrix:
     if factor.core is not None:
         return factor.weights[0] * (factor.rows.T @ (factor.core @ factor.rows))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.engine.factors import DENSE_ROWS_ABOVE, WOODBURY_DAMPING, Solve, scaled_woodbury_solver
+from cvxpy_rls.engine.factors import DENSE_ROWS_ABOVE, WOODBURY_DAMPING, Solve, scaled_woodbury_solver, without_core
 from cvxpy_rls.protocol import Factor
 
 # The rows' products are nearly all nonzero, so SciPy is asked for this many rows of them at a time.
@@ -12,17 +12,10 @@ STRIP = 200
 
 
 def few_rows_solver(diagonal: Array, factors: list[Factor]) -> Solve:
-    rows, signs = _stacked([_without_core(factor) for factor in factors])
+    rows, signs = _stacked([without_core(factor) for factor in factors])
     root = 1 / np.sqrt(diagonal + WOODBURY_DAMPING * np.bincount(rows.indices, np.square(rows.data), len(diagonal)))
     rows.data *= root[rows.indices]
     return scaled_woodbury_solver(root, rows, _lower_gram(rows), signs)
-
-
-def _without_core(factor: Factor) -> Factor:
-    if factor.core is None:
-        return factor
-    values, vectors = np.linalg.eigh(factor.core.toarray() if sp.issparse(factor.core) else factor.core)
-    return Factor(sp.csr_array(vectors.T) @ factor.rows, factor.weights[0] * np.maximum(values, 0.0))
 
 
 def _stacked(factors: list[Factor]) -> tuple[sp.csr_array, Array]:

@@ -16,6 +16,7 @@ from cvxpy_rls.engine.factors import (
     diagonal_solver,
     gram,
     weighty,
+    without_core,
     woodbury_solver,
 )
 from cvxpy_rls.engine.fill import TooMuchFill, estimate_fill
@@ -224,9 +225,11 @@ def _stacked(broad: list[Factor]) -> tuple[Array, Array]:
 
 def _split(factor: Factor, broad: list[Factor]) -> list[Factor]:
     """The factor's narrow part. Its broad part goes into `broad`, dense."""
-    if factor.core is not None:
+    count, size = factor.rows.shape
+    # A core between a few broad rows, as in quad_form(F.T @ w, S), would fill the whole matrix.
+    if factor.core is not None and not (count < size and factor.rows.size > NARROW * count):
         return [Factor(sp.csr_array(factor.rows), factor.weights, sp.csr_array(factor.core))]
-    rows, weights, *_ = weighty(factor)
+    rows, weights, *_ = weighty(without_core(factor))
     wide = (np.diff(rows.indptr) if sp.issparse(rows) else np.full(len(weights), rows.shape[1])) > NARROW
     if wide.any():
         part = rows if wide.all() else rows[wide]

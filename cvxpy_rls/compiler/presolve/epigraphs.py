@@ -64,6 +64,8 @@ def _directions(flat: Flat, terms: Affine, pushes: Array, in_limit: Array, centr
         own, helped = in_limit & (direction * pushes < 0), direction * pushes > 0
         rows, uses = count(own & ~in_bound), count(~own)
         fits = (count(helped) == uses) | ((uses == 1) & (count(centred) == 1))
+        if not rows[fits].any():
+            continue
         # A variable with bounds on both sides is cheaper as it is than as a kink inside a constraint.
         fits &= count(helped & in_bound & ~flat.is_domain[terms.rows]) == 0
         fits &= (rows <= np.where(count(own & in_singular), 1, FEW)) & (uses <= FEW)
@@ -71,6 +73,8 @@ def _directions(flat: Flat, terms: Affine, pushes: Array, in_limit: Array, centr
         claimed = own & ~in_bound & fits[terms.columns]
         columns = terms.columns[claimed]
         claims.append((terms.rows[claimed], columns + size * (direction < 0), rows[columns]))
+    if not claims:
+        return np.zeros(size, dtype=np.intp)
     slots, claimants, rows = (np.concatenate(part) for part in zip(*claims, strict=True))
     # A row goes to the variable with the fewest rows, and to none if two could take it alike, as in a covering row.
     ranks, best = rows * 2 * size + claimants, np.full(flat.forms.size, np.iinfo(np.intp).max)

@@ -140,7 +140,11 @@ def merge_cones(flat: Flat) -> bool:
 
 def _level_scales(flat: Flat, rows: Affine, first: Array, which: Array) -> Array:
     """Tickets for the new atoms' y. Its slope is the entropy of the shares or, at y = 0, less; one cone shows that."""
-    tickets, ys, cones = flat.trail.issue(len(first)), flat.first[flat.maker[rows.columns[first]]], flat.ticket[rows.rows]
+    tickets, ys, cones = (
+        flat.trail.issue(len(first)),
+        flat.first[flat.maker[rows.columns[first]]],
+        flat.ticket[rows.rows],
+    )
     scales = flat.ticket[ys]
 
     def level(duals: Array) -> None:

@@ -57,6 +57,12 @@ def marked(indices: Array, size: int) -> Array:
     return mask
 
 
+def distinct(keys: Array) -> Array:
+    """On keys that come in sorted runs, this is many times quicker than `np.unique`."""
+    keys = np.sort(keys, kind="stable")
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
 def firsts(keys: Array) -> Array:
     """The position of each distinct key's first occurrence, by rising key."""
     return np.unique(keys, return_index=True)[1]
@@ -180,7 +186,7 @@ class Flat:
         """By column: whether it is one of these, or any of them is computed from it."""
         found, seen = marked(columns, len(self.maker)), np.zeros(len(self.kind), dtype=bool)
         while len(groups := self.maker[columns][self.maker[columns] >= 0]):
-            groups = np.unique(groups[~seen[groups]])
+            groups = distinct(groups[~seen[groups]])
             seen[groups] = True
             columns = self.forms.take(self.slots(groups)[0]).columns
             found[columns] = True
@@ -209,8 +215,8 @@ class Flat:
 
     def _add_groups(self, action: Any, role: Role, argument: Affine, widths: Array, origins: Array) -> Array:
         groups = np.arange(len(widths)) + len(self.kind)
-        distinct, which = np.unique(widths, return_inverse=True)
-        kinds = np.array([self.number(Kind(action, role, width)) for width in distinct.tolist()], dtype=np.intp)[which]
+        sizes, which = np.unique(widths, return_inverse=True)
+        kinds = np.array([self.number(Kind(action, role, width)) for width in sizes.tolist()], dtype=np.intp)[which]
         first, tickets = self.forms.size + np.cumsum(widths) - widths, self.trail.issue(argument.size)
         self._extend(len(groups), kind=kinds, first=first, output=0, origin=origins, side=0.0, live=True)
         self._extend(argument.size, magnitude=np.abs(argument.offset), ticket=tickets, owner=np.repeat(groups, widths))
@@ -292,7 +298,7 @@ class Flat:
             makers = self.maker[self.forms.take(self.slots(groups)[0]).columns]
             makers = makers[makers >= 0]
             np.subtract.at(readers, makers, 1)
-            groups = np.unique(makers[readers[makers] == 0])
+            groups = distinct(makers[readers[makers] == 0])
         self.drop(groups)
 
     def outputs(self, groups: Array, kind: Kind) -> Array:

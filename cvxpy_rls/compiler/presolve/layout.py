@@ -8,7 +8,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve.flat import OBJECTIVE, VARIABLE, Flat, Kind
+from cvxpy_rls.compiler.presolve.flat import OBJECTIVE, VARIABLE, Flat, Kind, distinct
 from cvxpy_rls.compiler.presolve.trail import Trail
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.linear import LinearMap
@@ -78,7 +78,7 @@ def levels(flat: Flat) -> Array:
         result[ready], level = level, level + 1
         reached = readers.take(ready).columns
         np.subtract.at(waiting, reached, 1)
-        ready = np.unique(reached[waiting[reached] == 0])
+        ready = distinct(reached[waiting[reached] == 0])
     return result
 
 

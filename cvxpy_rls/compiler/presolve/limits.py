@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.compiler.presolve.flat import Flat
+from cvxpy_rls.compiler.presolve.flat import Flat, distinct
 from cvxpy_rls.compiler.presolve.pieces import SHORT, only_atoms, piece_count, spread, unfold
 from cvxpy_rls.compiler.walker import REPEAT_LIMIT
 from cvxpy_rls.sets.cones import Nonnegative
@@ -31,6 +31,6 @@ def split_limits(flat: Flat) -> bool:
         return False
     groups = flat.owner[slots[owners[kept]]]
     flat.add_rows(Nonnegative(), rows.take(kept), flat.origin[groups], flat.side[groups])
-    flat.drop(np.unique(groups))
-    flat.report["limits on a maximum"] += len(np.unique(groups))
+    flat.drop(distinct(groups))
+    flat.report["limits on a maximum"] += len(distinct(groups))
     return True

@@ -5,10 +5,11 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
-from cvxpy_rls.compiler.presolve.flat import FEW, Flat, marked
+from cvxpy_rls.compiler.presolve.flat import FEW, Flat, Kind, marked
 from cvxpy_rls.compiler.presolve.pieces import largest, only_atoms, piece_count, pieces_of, unfold
 from cvxpy_rls.compiler.presolve.shapes import MAXIMUM
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
+from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.cones import Nonnegative
 
 # A hinge of a hinge, such as pos(abs(r) - margin), takes half the time of one maximum of its three pieces.
@@ -58,8 +59,8 @@ def lift_wide(flat: Flat) -> bool:
 
 def _made(flat: Flat, width: int) -> Array:
     """The maxima of this many pieces that the reductions have made. `largest` puts a constant piece last."""
-    atoms = np.flatnonzero(flat.where(lambda kind: kind.action == MAXIMUM and kind.width == width))
-    return atoms[atoms >= flat.written_groups]
+    atoms = np.arange(flat.written_groups, len(flat.kind))
+    return atoms[flat.live[atoms] & (flat.kind[atoms] == flat.kinds.get(Kind(MAXIMUM, Role.ATOM, width), -1))]
 
 
 def peel_floors(flat: Flat) -> bool:

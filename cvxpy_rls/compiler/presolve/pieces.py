@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
-from cvxpy_rls.compiler.presolve.flat import Flat, Kind, firsts, marked
+from cvxpy_rls.compiler.presolve.flat import Flat, Kind, distinct, firsts, marked
 from cvxpy_rls.compiler.presolve.shapes import MAXIMUM, PIECES, is_nonnegative
 from cvxpy_rls.compiler.presolve.trail import plain
 
@@ -21,7 +21,7 @@ def pieces_of(flat: Flat, atoms: Array) -> tuple[Affine, Array]:
     """The pieces of these atoms, and for each the position of its atom among those given."""
     parts, owners = [Affine.constant(np.zeros(0))], [np.zeros(0, dtype=np.intp)]
     kinds = list(flat.kinds)
-    for number in np.unique(flat.kind[atoms]).tolist():
+    for number in distinct(flat.kind[atoms]).tolist():
         chosen = np.flatnonzero(flat.kind[atoms] == number)
         (signs, zero), (slots, which) = PIECES[kinds[number].action], flat.slots(atoms[chosen])
         entries = flat.read(slots)

@@ -1,6 +1,6 @@
 """The order of the reductions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 from cvxpy_rls.compiler.graph import Application
@@ -12,6 +12,7 @@ from cvxpy_rls.compiler.presolve.flat import Flat
 from cvxpy_rls.compiler.presolve.huber import remove_huber_variables
 from cvxpy_rls.compiler.presolve.layout import flatten
 from cvxpy_rls.compiler.presolve.limits import split_limits
+from cvxpy_rls.compiler.presolve.miniature import miniature
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.compiler.presolve.shapes import NORM
 from cvxpy_rls.compiler.presolve.splits import join_splits
@@ -73,16 +74,22 @@ def _has_kink(model: Model) -> bool:
 
 
 def _run(model: Model, stages: Stages) -> Presolved | None:
+    if (small := miniature(model)) is not None and not any(_reduce(flatten(small)[0], stages)):
+        return None
     flat, slots = flatten(model)
     written = flat.forms
+    return Presolved(model, written, slots, flat) if any(list(_reduce(flat, stages))) else None
+
+
+def _reduce(flat: Flat, stages: Stages) -> Iterator[bool]:
+    """After each change: whether the changes so far are worth the way back."""
     for stage in stages:
         for _ in range(MOST_TURNS):
-            if not sum(_apply(reduction, flat) for reduction in stage):
+            changed = False
+            for reduction in stage:
+                if reduction(flat):
+                    changed = True
+                    flat.drop_unread()
+                    yield bool(flat.report)
+            if not changed:
                 break
-    return Presolved(model, written, slots, flat) if flat.report else None
-
-
-def _apply(reduction: Reduction, flat: Flat) -> bool:
-    if applied := reduction(flat):
-        flat.drop_unread()
-    return applied

@@ -25,13 +25,10 @@ def drop_constant_rows(flat: Flat) -> bool:
     return bool(len(slots))
 
 
-def multiples(vectors: Affine, offsets: Array | float) -> tuple[Array, Array, Array]:
+def multiples(vectors: Affine) -> tuple[Array, Array, Array]:
     """Entries that look like multiples of an earlier one, that one, and the factors. Nothing is verified."""
-    weights = np.random.default_rng(0).uniform(1.0, 2.0, (2, int(vectors.columns.max()) + 2))
-    first, second = (
-        np.bincount(vectors.rows, vectors.values * each[vectors.columns], vectors.size) + offsets * each[-1]
-        for each in weights
-    )
+    weights = np.random.default_rng(0).random((2, int(vectors.columns.max()) + 2)) + 1.0
+    first, second = (vectors.at(each) + vectors.offset * each[-1] for each in weights)
     keys = first / second
     order = np.argsort(keys)
     is_new = np.append(True, ~(np.diff(keys[order]) <= SAME_FINGERPRINT * np.abs(keys[order[1:]])))
@@ -46,7 +43,7 @@ def merge_repeated_rows(flat: Flat) -> bool:
     if len(slots) < 2:
         return False
     rows = flat.forms.take(slots)
-    copies, leaders, factors = multiples(rows, rows.offset)
+    copies, leaders, factors = multiples(rows)
     if not len(copies):
         return False
     original = rows.take(copies)

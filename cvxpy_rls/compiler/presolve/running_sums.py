@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.affine_atoms import SHORT_SUM
-from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, firsts, marked
+from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, distinct, firsts, marked
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
 from cvxpy_rls.oracles.linear import Dense, LinearMap, RunningSum, Sparse, row_blocks
 from cvxpy_rls.sets.cones import Free
@@ -21,17 +21,17 @@ def lift_products(flat: Flat) -> bool:
         return False
     lifted = False
     for kind, groups in flat.sorted_by_kind(np.flatnonzero(flat.where(_is_long_product))):
-        if (steps := _steps(kind.action)) is None:
+        if (steps := row_steps(kind.action)) is None:
             continue
         height, width = steps.shape
         entries = flat.forms.take(flat.slots(groups)[0])
         # Sums of data times a few variables are no denser than the data, and sums that are read as one need no states.
         direct = entries.only(flat.maker[entries.columns] == VARIABLE)
-        pairs = np.unique(direct.rows // width * len(flat.maker) + direct.columns)
+        pairs = distinct(direct.rows // width * len(flat.maker) + direct.columns)
         is_long = 2 * np.bincount(pairs // len(flat.maker), minlength=len(groups)) >= min(height, width)
         is_affine = ~flat.curved(entries).reshape(-1, width).any(axis=1)
         readers = flat.forms.only(marked(flat.outputs(groups, kind), len(flat.maker))[flat.forms.columns])
-        pairs = np.unique(np.searchsorted(groups, flat.maker[readers.columns]) * flat.forms.size + readers.rows)
+        pairs = distinct(np.searchsorted(groups, flat.maker[readers.columns]) * flat.forms.size + readers.rows)
         groups = groups[
             is_long & is_affine & (np.bincount(pairs // flat.forms.size, minlength=len(groups)) > SHORT_SUM)
         ]
@@ -51,23 +51,22 @@ def _is_long_product(kind: Kind) -> bool:
     return isinstance(kind.action, LinearMap) and min(kind.action.shape) > SHORT_SUM
 
 
-def _steps(matrix: LinearMap) -> sp.coo_array | None:
+def row_steps(matrix: LinearMap) -> sp.coo_array | None:
     """The differences of the rows, if they are far sparser than the rows."""
-    height = matrix.shape[0]
+    height, width = matrix.shape
     if isinstance(matrix, RunningSum):
         return sp.eye_array(height, format="coo")
-    if not isinstance(matrix, Dense | Sparse) or matrix.entries < SHORT_SUM * height:
+    if not isinstance(matrix, Dense | Sparse) or min(height, matrix.entries / height) <= SHORT_SUM:
         return None
-    most = MOST_NEW_TERMS * height + matrix.shape[1]
-    rows = matrix.matrix
-    if sp.issparse(rows):
-        # Nearly every entry of a running sum equals the one before it in memory.
-        sample = rows.data[len(rows.data) // 2 :][: 64 * SHORT_SUM]
-        if rows.format == "csc" and np.count_nonzero(np.diff(sample)) > len(sample) / 2:
+    rows, most = matrix.matrix, MOST_NEW_TERMS * height + width
+    if sp.issparse(rows) and rows.format == "csc":
+        # Its rows are dear to read. In a running sum, nearly every entry is followed by an equal one just below it.
+        middle = slice(rows.nnz // 2, rows.nnz // 2 + 8 * SHORT_SUM)
+        if np.mean((np.diff(rows.data[middle]) == 0) & (np.diff(rows.indices[middle]) == 1)) < 0.5:
             return None
-        rows = rows.tocsr() if rows.nnz < SHORT_SUM * most or rows.format == "csc" else rows
-    middle = rows[height // 2 - 4 : height // 2 + 4]
-    if (middle[1:] != middle[:-1]).sum() > 8 * MOST_NEW_TERMS:
+        rows = rows.tocsr()
+    some = rows[height // 2 - 4 : height // 2 + 4]
+    if (some[1:] != some[:-1]).sum() > 8 * MOST_NEW_TERMS:
         return None
     parts = [sp.coo_array(rows[:1])]
     for block in row_blocks((height - 1, matrix.entries // height)):

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import stack
-from cvxpy_rls.compiler.presolve.flat import Flat
+from cvxpy_rls.compiler.presolve.flat import Flat, distinct
 from cvxpy_rls.compiler.presolve.shapes import is_even, rising_half
 
 
@@ -41,7 +41,7 @@ def all_signed(flat: Flat, signs: Array) -> Array:
 def halve(flat: Flat, slots: Array, signs: Array) -> None:
     """Replace the even atoms that hold these slots. `signs` is by slot, and has one for each entry of those atoms."""
     atoms, halves = [], []
-    for kind, groups in flat.sorted_by_kind(np.unique(flat.owner[slots])):
+    for kind, groups in flat.sorted_by_kind(distinct(flat.owner[slots])):
         entries = flat.slots(groups)[0]
         argument = flat.read(entries).scaled(signs[entries].astype(float))
         halves.append(flat.add_outputs(rising_half(kind.action), argument, flat.origin[groups], kind.width))

@@ -32,7 +32,7 @@ def join_splits(flat: Flat) -> bool:
         return False
     reads = terms.only(shared)
     vectors = Affine(reads.columns, reads.rows, reads.values * side[reads.columns], np.zeros(size)).take(parts)
-    unders, overs, factors = multiples(vectors, 0.0)
+    unders, overs, factors = multiples(vectors)
     paired = (factors < 0) & ((vectors.take(unders) - vectors.take(overs).scaled(factors)).merged().lengths() == 0)
     chosen = np.flatnonzero(paired)[firsts(overs[paired])]
     unders, overs, factors = parts[unders[chosen]], parts[overs[chosen]], factors[chosen]
