@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.compiler.affine import Affine, stack, total
 from cvxpy_rls.compiler.affine_atoms import grouped, summed_groups
 from cvxpy_rls.compiler.arguments import even_rule, even_support, keep_nonnegative, magnitude, nonnegative
 from cvxpy_rls.compiler.data import dense, require_finite
@@ -107,16 +107,31 @@ def _quad_over_lin(walk: Walker, atom: Any) -> Affine:
 
 
 def _quad_form(walk: Walker, atom: Any) -> Affine:
+    """An entry that the matrix couples to no other is a square of its own, or is not read at all."""
     function, rising = magnitude(walk, atom.args[0])
     value, size = walk.value(atom.args[1]), function.size
-    factored = size <= FACTOR_UP_TO and not rising
-    matrix = sp.csr_array(value, dtype=float) if sp.issparse(value) and not factored else dense(value).reshape(size, -1)
+    matrix = sp.csr_array(value, dtype=float) if sp.issparse(value) else dense(value).reshape(size, -1)
     require_finite(matrix if isinstance(matrix, np.ndarray) else matrix.data)
     sign = 1.0 if atom.is_atom_convex() else -1.0
     if sign < 0 or (matrix != matrix.T).sum():
         matrix = (matrix + matrix.T) * (sign / 2)
-    if not factored:
-        return walk.apply(even_rule(Quadratic(matrix), rising), function, atom, size).scaled(sign)
+    diagonal = matrix.diagonal()
+    is_coupled = (matrix != 0).sum(axis=1) > (diagonal != 0)
+    coupled, alone = np.flatnonzero(is_coupled), np.flatnonzero(~is_coupled & (diagonal > 0))
+    parts = [Affine.constant(np.zeros(1))]
+    if len(alone):
+        terms = walk.apply(even_rule(Square(), rising), function.take(alone), atom).scaled(diagonal[alone])
+        parts.append(summed_groups(terms, terms.positions[:, None]))
+    if len(coupled):
+        block = matrix if len(coupled) == size else matrix[coupled][:, coupled]
+        parts.append(_coupled_form(walk, atom, block, function.take(coupled), rising))
+    return total(parts).scaled(sign)
+
+
+def _coupled_form(walk: Walker, atom: Any, matrix: Matrix, function: Affine, rising: bool) -> Affine:
+    if (size := function.size) > FACTOR_UP_TO or rising:
+        return walk.apply(even_rule(Quadratic(matrix), rising), function, atom, size)
+    matrix = dense(matrix)
     # Scaled to a unit diagonal, the matrix keeps its small eigenvalues whatever the units of its columns.
     roots = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     weights, vectors = np.linalg.eigh(matrix / roots / roots[:, None])
@@ -124,7 +139,7 @@ def _quad_form(walk: Walker, atom: Any) -> Affine:
     if not kept.any():
         return Affine.constant(np.zeros(1))
     terms = walk.apply(Square(), walk.times((vectors[:, kept] * np.sqrt(weights[kept])).T * roots, function), atom)
-    return summed_groups(terms, terms.positions[:, None]).scaled(sign)
+    return summed_groups(terms, terms.positions[:, None])
 
 
 def _norm1(walk: Walker, atom: Any) -> Affine:

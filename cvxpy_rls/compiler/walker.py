@@ -27,6 +27,9 @@ Table: TypeAlias = Mapping[str, Callable[["Walker", Any], Any]]
 FOLD_DENSE = 5_000
 FOLD_SPARSE = 100_000
 
+# So is a small matrix or a column that gives each entry this few terms. CVXPY broadcasts by such products, with ones.
+FEW_TERMS = 4
+
 # Entries that are long sums are computed once, not repeated, when repeating them would make this many triplets.
 REPEAT_LIMIT = 50_000
 
@@ -135,7 +138,7 @@ class Walker:
         return self.select(function, np.broadcast_to(function.positions.reshape(expression.shape), shape))
 
     def select(self, function: Affine, entries: Array) -> Affine:
-        if entries.size * (function.fan - 4) > REPEAT_LIMIT and entries.size > 2 * function.size:
+        if entries.size * (function.fan - FEW_TERMS) > REPEAT_LIMIT and entries.size > 2 * function.size:
             function = self.through(Diagonal(1.0, function.size), function)
         return function.take(entries)
 
@@ -150,7 +153,9 @@ class Walker:
         height, width = matrix.shape
         copies = vectors.size // width
         entries, limit = (matrix.nnz, FOLD_SPARSE) if sp.issparse(matrix) else (matrix.size, FOLD_DENSE)
-        if height > 1 and entries * copies * max(1.0, vectors.fan) > limit:
+        terms = entries * max(1.0, vectors.fan)
+        is_thin = terms <= FEW_TERMS * height and (width == 1 or entries <= FOLD_DENSE)
+        if height > 1 and terms * copies > limit and not is_thin:
             stored, sign = self._matrices.find(matrix, owner, transposed)
             product = self.through(stored, vectors)
             return product if sign > 0 else -product

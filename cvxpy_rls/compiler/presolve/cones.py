@@ -1,12 +1,12 @@
-"""Cones that are simpler than they look, because one of their entries is a constant."""
+"""Cones that are simpler than they look: one of their entries is a constant, or they bound the norm of slacks."""
 
 import numpy as np
 from scipy.special import xlogy
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.presolve.flat import Flat, firsts
-from cvxpy_rls.compiler.presolve.shapes import RELATIVE_ENTROPY
+from cvxpy_rls.compiler.presolve.flat import FEW, Flat, firsts, marked
+from cvxpy_rls.compiler.presolve.shapes import NORM, RELATIVE_ENTROPY
 from cvxpy_rls.compiler.presolve.trail import probes
 from cvxpy_rls.oracles.atoms.singular import NegEntropy, NegLog
 from cvxpy_rls.oracles.atoms.smooth import Square
@@ -61,6 +61,35 @@ def make_entropies(flat: Flat) -> bool:
     flat.replace(atoms, entropies.scaled(z) + probes(zs))
     flat.report["cones with a constant entry"] += len(atoms)
     return True
+
+
+def as_rows(flat: Flat, slots: Array) -> Affine:
+    """The functions that these slots keep at most zero. The head of a second-order cone gains the norm of its tail."""
+    rows, groups = flat.read(slots), flat.owner[slots]
+    cones = np.flatnonzero(flat.width[groups] > 1)
+    entries = flat.slots(groups[cones])[0]
+    tails = flat.read(entries[entries != flat.first[flat.owner[entries]]])
+    norms = flat.add_outputs(NORM, tails, flat.origin[groups[cones]], flat.width[groups[cones]] - 1)
+    return rows + norms.summed(cones, rows.size)
+
+
+def make_norms(flat: Flat) -> bool:
+    """A cone whose tail is all slacks, which nothing but their own rows read, is a limit on a norm."""
+    if not flat.has(lambda kind: isinstance(kind.action, SecondOrder)):
+        return False
+    terms, size = flat.on_variables, len(flat.maker)
+    in_rows = terms.only(flat.is_inequality[terms.rows])
+    count = np.bincount(in_rows.columns, minlength=size)
+    is_slack = (flat.uses == count + 1) & (np.abs(np.bincount(in_rows.columns, np.sign(in_rows.values), size)) == count)
+    is_slack &= marked(in_rows.columns[~flat.is_bound[in_rows.rows]], size) & (count <= FEW)
+    fits = flat.is_lone & marked(terms.rows[is_slack[terms.columns]], flat.forms.size)
+    fits[flat.first] = True
+    is_cone = flat.where(lambda kind: isinstance(kind.action, SecondOrder) and kind.width > 1)
+    cones = np.flatnonzero(is_cone & np.logical_and.reduceat(fits, flat.first))
+    if len(cones):
+        flat.add_rows(Nonnegative(), as_rows(flat, flat.first[cones]), flat.origin[cones])
+        flat.drop(cones)
+    return bool(len(cones))
 
 
 def make_squares(flat: Flat) -> bool:

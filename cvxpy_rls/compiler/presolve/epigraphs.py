@@ -8,10 +8,11 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.presolve.cones import as_rows
 from cvxpy_rls.compiler.presolve.equalities import MOST_COPIES
-from cvxpy_rls.compiler.presolve.flat import FEW, Flat, marked
+from cvxpy_rls.compiler.presolve.flat import FEW, Flat, distinct, marked
 from cvxpy_rls.compiler.presolve.pieces import largest
-from cvxpy_rls.compiler.presolve.shapes import NORM, trends
+from cvxpy_rls.compiler.presolve.shapes import trends
 from cvxpy_rls.compiler.presolve.signs import all_signed, halve, known_signs, lone_in_even
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.sets.cones import SecondOrder
@@ -52,40 +53,58 @@ def remove_epigraphs(flat: Flat) -> bool:
 
 def _directions(flat: Flat, terms: Affine, pushes: Array, in_limit: Array, centred: Array) -> Array:
     """By column: the direction in which it can be eliminated, or 0. No two variables get the same row."""
-    size, in_bound = len(flat.maker), flat.is_bound[terms.rows]
-
-    def count(mask: Array) -> Array:
-        return np.bincount(terms.columns[mask], minlength=size)
-
-    # Outside its domain a smoothed atom is a penalty, and a maximum would let all but one of those go unheeded.
-    reads = flat.made_by(lambda kind: isinstance(kind.action, Rule) and not kind.action.finite)[flat.forms.columns]
-    in_singular, claims = marked(flat.forms.rows[reads], flat.forms.size)[terms.rows], []
+    size, claims = len(flat.maker), []
     for direction in (1, -1):
-        own, helped = in_limit & (direction * pushes < 0), direction * pushes > 0
-        rows, uses = count(own & ~in_bound), count(~own)
-        fits = (count(helped) == uses) | ((uses == 1) & (count(centred) == 1))
-        if not rows[fits].any():
-            continue
-        # A variable with bounds on both sides is cheaper as it is than as a kink inside a constraint.
-        fits &= count(helped & in_bound & ~flat.is_domain[terms.rows]) == 0
-        fits &= (rows <= np.where(count(own & in_singular), 1, FEW)) & (uses <= FEW)
-        fits &= (count(own) > 1) | (uses <= MOST_COPIES) | (count(own & (flat.lengths[terms.rows] > MOST_COPIES)) == 0)
-        claimed = own & ~in_bound & fits[terms.columns]
-        columns = terms.columns[claimed]
-        claims.append((terms.rows[claimed], columns + size * (direction < 0), rows[columns]))
+        own = in_limit & (direction * pushes < 0)
+        claimed = terms.only(own & ~flat.is_bound[terms.rows])
+        claimed = claimed.only(_fits(flat, terms, own, direction * pushes > 0, centred)[claimed.columns])
+        if len(claimed.values):
+            claims.append((claimed.rows, claimed.columns + size * (direction < 0), _ranks(flat, claimed, direction)))
     if not claims:
         return np.zeros(size, dtype=np.intp)
-    slots, claimants, rows = (np.concatenate(part) for part in zip(*claims, strict=True))
-    # A row goes to the variable with the fewest rows, and to none if two could take it alike, as in a covering row.
-    ranks, best = rows * 2 * size + claimants, np.full(flat.forms.size, np.iinfo(np.intp).max)
+    slots, claimants, ranks = (np.concatenate(part) for part in zip(*claims, strict=True))
+    # A row goes to its first claimant, and to none if two have the same rank, as in a covering row.
+    best = np.full(flat.forms.size, ranks.max())
     np.minimum.at(best, slots, ranks)
-    rivals = np.bincount(slots[best[slots] // size == ranks // size], minlength=len(best))
-    lost = (ranks != best[slots]) | (rivals[slots] > 1)
+    lost = (ranks != best[slots]) | (np.bincount(slots[ranks == best[slots]], minlength=len(best))[slots] > 1)
     up, down = (marked(claimants, 2 * size) & ~marked(claimants[lost], 2 * size)).reshape(2, size)
     result = np.where(up, 1, -1 * down)
     winners = np.flatnonzero(result)
     result[winners] *= flat.worth_it(winners)
     return result
+
+
+def _fits(flat: Flat, terms: Affine, own: Array, helped: Array, centred: Array) -> Array:
+    """By column, given by triplet which are in its own rows, and which are uses that gain from its direction."""
+
+    def count(mask: Array) -> Array:
+        return np.bincount(terms.columns[mask], minlength=len(flat.maker))
+
+    in_bound = flat.is_bound[terms.rows]
+    rows, uses = count(own & ~in_bound), count(~own)
+    fits = (
+        (rows > 0) & (rows <= FEW) & (uses <= FEW) & ((count(helped) == uses) | ((uses == 1) & (count(centred) == 1)))
+    )
+    if not fits.any():
+        return fits
+    # With a bound on its other side, a variable has a constraint that would remain.
+    fits &= count(helped & in_bound & ~flat.is_domain[terms.rows]) == 0
+    # One row is not made an atom but copied into every use.
+    fits &= (count(own) > 1) | (uses <= MOST_COPIES) | (count(own & (flat.lengths[terms.rows] > MOST_COPIES)) == 0)
+    # Outside its domain a smoothed atom is a penalty, and a maximum would let all but one of those go unheeded.
+    singular = flat.made_by(lambda kind: isinstance(kind.action, Rule) and not kind.action.finite)
+    in_singular = marked(flat.forms.rows[singular[flat.forms.columns]], flat.forms.size)[terms.rows]
+    return fits & ((rows == 1) | (count(own & in_singular) == 0))
+
+
+def _ranks(flat: Flat, claimed: Affine, direction: int) -> Array:
+    """First come variables whose every entry could go, then those with fewer rows, then those that no atom reads."""
+    size, terms = len(flat.maker), flat.on_variables
+    columns, is_part = distinct(claimed.columns), np.zeros(size, dtype=bool)
+    is_part[columns] = flat.shares(columns) < 1
+    in_atom = marked(terms.columns[flat.where(lambda kind: kind.outputs > 0)[flat.owner[terms.rows]]], size)
+    ranks = 4 * ((FEW + 1) * is_part + np.bincount(claimed.columns, minlength=size)) + 2 * in_atom + (direction < 0)
+    return ranks[claimed.columns]
 
 
 def _outermost(flat: Flat, own: Affine) -> Array:
@@ -103,7 +122,7 @@ def _outermost(flat: Flat, own: Affine) -> Array:
 def _eliminate(flat: Flat, direction: Array, own: Affine, centred: Affine, slots: Array, signs: Array) -> None:
     columns, in_even = np.flatnonzero(direction), slots[signs[slots] != 0]
     in_even = in_even[all_signed(flat, signs)[in_even]]
-    rows = stack([_rows(flat, own.rows), flat.read(centred.rows).scaled(-1.0 * signs[centred.rows])])
+    rows = stack([as_rows(flat, own.rows), flat.read(centred.rows).scaled(-1.0 * signs[centred.rows])])
     owners, sizes = np.append(own.columns, centred.columns), np.abs(np.append(own.values, centred.values))
     pieces = (rows.scaled(1 / sizes) + Affine.picking(owners).scaled(1.0 * direction[owners])).merged()
     flat.drop(flat.owner[own.rows])
@@ -111,13 +130,3 @@ def _eliminate(flat: Flat, direction: Array, own: Affine, centred: Affine, slots
     values = largest(flat, pieces, np.searchsorted(columns, owners), flat.home[columns])
     flat.eliminate(columns, values.scaled(1.0 * direction[columns]), direction[columns])
     flat.report["slack variables"] += len(columns)
-
-
-def _rows(flat: Flat, slots: Array) -> Affine:
-    """The functions that these slots keep at most zero. The head of a second-order cone gains the norm of its tail."""
-    rows, groups = flat.read(slots), flat.owner[slots]
-    cones = np.flatnonzero(flat.width[groups] > 1)
-    entries = flat.slots(groups[cones])[0]
-    tails = flat.read(entries[entries != flat.first[flat.owner[entries]]])
-    norms = flat.add_outputs(NORM, tails, flat.origin[groups[cones]], flat.width[groups[cones]] - 1)
-    return rows + norms.summed(cones, rows.size)

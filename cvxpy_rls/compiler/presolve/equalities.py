@@ -6,6 +6,7 @@ What is left of over - under is then an epigraph variable.
 
 import numpy as np
 
+from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.presolve.flat import Flat, firsts, marked
 from cvxpy_rls.compiler.presolve.signs import all_signed, halve, known_signs
@@ -34,6 +35,9 @@ def remove_defined(flat: Flat) -> bool:
     pivots = terms.only(in_equality & once[terms.columns])
     if not len(pivots.values):
         return False
+    # A variable whose every entry could go comes before the odd entry of another, such as the weight of a rare word.
+    is_whole = flat.shares(pivots.columns) == 1
+    pivots = pivots.only(is_whole | ~marked(pivots.rows[is_whole], pivots.size)[pivots.rows])
     pivots = pivots.only(_is_cheap(flat, pivots) & (pivots.lengths() <= MOST_CHOICES)[pivots.rows])
     bounds = np.bincount(terms.columns[flat.is_bound[terms.rows] & ~flat.is_domain[terms.rows]], minlength=size)
     # A variable in a box is a decision rather than a name, if the row has any other to offer.
@@ -50,7 +54,7 @@ def remove_defined(flat: Flat) -> bool:
     return True
 
 
-def _is_cheap(flat: Flat, pivots: Affine) -> np.ndarray:
+def _is_cheap(flat: Flat, pivots: Affine) -> Array:
     """A data matrix must not come to multiply anything wider than it does, nor its own product."""
     forms, terms = flat.forms, flat.on_variables
     lengths = flat.lengths[pivots.rows] - 1

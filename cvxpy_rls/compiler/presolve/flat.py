@@ -180,7 +180,7 @@ class Flat:
 
     def read(self, slots: Array) -> Affine:
         """With their probes."""
-        return self.forms.take(slots) + probes(self.ticket[slots])
+        return self.forms.take(slots) + probes(self.ticket[slots.reshape(-1)])
 
     def ancestors(self, columns: Array) -> Array:
         """By column: whether it is one of these, or any of them is computed from it."""
@@ -192,10 +192,14 @@ class Flat:
             found[columns] = True
         return found
 
+    def shares(self, columns: Array) -> Array:
+        """For each of these distinct variables, the share of its declared variable's entries that are among them."""
+        homes, count = self.home[columns], len(self.names)
+        totals = np.bincount(self.home[self.maker == VARIABLE], minlength=count)
+        return np.bincount(homes, minlength=count)[homes] / totals[homes]
+
     def worth_it(self, columns: Array) -> Array:
-        """For each of these variables, whether enough of its declared variable's entries are among them."""
-        totals = np.bincount(self.home[self.maker == VARIABLE], minlength=len(self.names))
-        return (np.bincount(self.home[columns], minlength=len(totals)) >= LEAST_SHARE * totals)[self.home[columns]]
+        return self.shares(columns) >= LEAST_SHARE
 
     # Changes.
 

@@ -6,6 +6,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import FEW, Flat, Kind, marked
+from cvxpy_rls.compiler.presolve.layout import levels
 from cvxpy_rls.compiler.presolve.pieces import largest, only_atoms, piece_count, pieces_of, unfold
 from cvxpy_rls.compiler.presolve.shapes import MAXIMUM
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
@@ -14,6 +15,9 @@ from cvxpy_rls.sets.cones import Nonnegative
 
 # A hinge of a hinge, such as pos(abs(r) - margin), takes half the time of one maximum of its three pieces.
 MOST_NESTED_PIECES = 3
+
+# No atom's own rule nests maxima this deeply: `cummax` takes a level each time that its length doubles.
+DEEPEST_NEST = 32
 
 
 def merge_nested(flat: Flat) -> bool:
@@ -46,6 +50,21 @@ def lift_wide(flat: Flat) -> bool:
     atoms = np.flatnonzero(counts > 2 * FEW)
     # The maxima along the short axis of a tall array are each like a hinge.
     atoms = atoms[np.bincount(flat.origin[atoms])[flat.origin[atoms]] <= counts[atoms]]
+    return _lift(flat, atoms, "wide maxima")
+
+
+def lift_deep(flat: Flat) -> bool:
+    """A queue or a running maximum that a loop builds is a chain of nodes, and each costs a sweep its own calls."""
+    if len(flat.names) <= DEEPEST_NEST or not flat.has(lambda kind: piece_count(kind) > 0):
+        return False
+    is_maximum = flat.where(lambda kind: piece_count(kind) > 0)
+    if not flat.curved(flat.forms)[is_maximum[flat.owner]].any():
+        return False
+    chains = flat.ancestors(flat.output[is_maximum & (levels(flat) > DEEPEST_NEST)])
+    return _lift(flat, np.flatnonzero(is_maximum & chains[flat.output]), "maxima in a chain")
+
+
+def _lift(flat: Flat, atoms: Array, what: str) -> bool:
     if not len(atoms):
         return False
     pieces, which = pieces_of(flat, atoms)
@@ -53,7 +72,7 @@ def lift_wide(flat: Flat) -> bool:
     tops = flat.add_variables(Formula(atoms, Affine.picking(flat.output[atoms])), origins)
     flat.add_rows(Nonnegative(), pieces - tops.take(which), origins[which])
     flat.replace(atoms, tops)
-    flat.report["wide maxima"] += len(atoms)
+    flat.report[what] += len(atoms)
     return True
 
 

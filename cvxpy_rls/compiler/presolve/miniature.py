@@ -10,9 +10,10 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
+from cvxpy_rls.compiler.presolve.blocks import thin_columns
 from cvxpy_rls.compiler.presolve.flat import marked
 from cvxpy_rls.compiler.presolve.running_sums import row_steps
-from cvxpy_rls.oracles.linear import Dense, LinearMap
+from cvxpy_rls.oracles.linear import Dense, LinearMap, Sparse
 
 # Scanning this many entries takes about as long as making the miniature.
 TALL = 4096
@@ -38,6 +39,7 @@ class _Cutter:
     def __init__(self, columns: int) -> None:
         self.graph = Graph()
         self._is_kept = np.zeros(columns, dtype=bool)
+        self._sparse_products: list[Multiplication] = []
         self._places = np.empty(columns, dtype=np.intp)
 
     def function(self, function: Affine, entries: Array) -> Affine:
@@ -58,6 +60,15 @@ class _Cutter:
             raise _Irregular
         return function, len(entries)
 
+    def hides_slacks(self, constraint: Constraint) -> bool:
+        """Whether the constraint reads a matrix that may hold slacks in its columns."""
+        columns = constraint.argument.columns
+        return any(
+            np.any((columns >= product.start) & (columns < product.start + product.size))
+            and thin_columns(product.map) is not None
+            for product in self._sparse_products
+        )
+
     def add(self, source: Source) -> None:
         outputs = _kept(source.size)
         if isinstance(source, Application):
@@ -65,6 +76,7 @@ class _Cutter:
         elif isinstance(source, Multiplication):
             if row_steps(source.map) is not None:
                 raise _Irregular
+            self._sparse_products += [source] * isinstance(source.map, Sparse)
             if (height := source.map.shape[0]) >= TALL:
                 outputs = np.add.outer(np.arange(0, source.size, height), _kept(height)).reshape(-1)
             argument = self.function(source.argument, _kept(source.argument.size))
@@ -85,6 +97,8 @@ def miniature(model: Model) -> Model | None:
         for source in model.graph.sources:
             cutter.add(source)
         for each in model.constraints:
+            if cutter.hides_slacks(each):
+                return None
             constraints.append(
                 Constraint(each.cone, *cutter.argument(each.argument, each.width), each.role, each.label)
             )

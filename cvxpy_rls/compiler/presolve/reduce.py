@@ -6,6 +6,7 @@ from typing import TypeAlias
 from cvxpy_rls.compiler.graph import Application
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve import compositions, cones, constants, exponentials, maxima, rows, running_sums
+from cvxpy_rls.compiler.presolve.blocks import write_out_thin_columns
 from cvxpy_rls.compiler.presolve.epigraphs import remove_epigraphs
 from cvxpy_rls.compiler.presolve.equalities import remove_defined
 from cvxpy_rls.compiler.presolve.flat import Flat
@@ -32,6 +33,7 @@ _REMOVALS = (
     cones.make_logarithms,
     cones.make_entropies,
     cones.make_squares,
+    cones.make_norms,
     split_limits,
     remove_defined,
     remove_epigraphs,
@@ -50,11 +52,11 @@ _ATOMS = (
 
 # Only the default method gains from more rows or variables.
 _FOR_DEFAULT: Stages = (
-    (running_sums.lift_products, running_sums.lift_rows),
+    (running_sums.lift_products, running_sums.lift_rows, write_out_thin_columns),
     (*_REMOVALS, exponentials.merge_cones),
     _HINGES,
     _ATOMS,
-    (maxima.lift_wide,),
+    (maxima.lift_wide, maxima.lift_deep),
 )
 
 
@@ -62,7 +64,7 @@ def presolve(model: Model, fom: str) -> Presolved | None:
     """None if there is nothing to gain."""
     if fom == "quasi_newton":
         return _run(model, _FOR_DEFAULT)
-    presolved = _run(model, (_REMOVALS, _HINGES, _ATOMS))
+    presolved = _run(model, ((write_out_thin_columns,), _REMOVALS, _HINGES, _ATOMS))
     if fom == "prox_linear" and presolved is not None and _has_kink(presolved.reduced):
         return _run(model, ((split_limits,),))
     return presolved

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.affine_atoms import SHORT_SUM
-from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, distinct, firsts, marked
+from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, distinct, marked
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
 from cvxpy_rls.oracles.linear import Dense, LinearMap, RunningSum, Sparse, row_blocks
 from cvxpy_rls.sets.cones import Free
@@ -86,45 +86,47 @@ def lift_rows(flat: Flat) -> bool:
     slots = np.flatnonzero(is_long)
     rows = flat.forms.take(slots)
     rows.offset = np.zeros(len(slots))
-    return len(slots) > SHORT_SUM and any(_lift_rows(flat, slots, rows, end) for end in (np.minimum, np.maximum))
+    return len(slots) > SHORT_SUM and any(_lift_rows(flat, slots, rows, end) for end in (1, -1))
 
 
-def _lift_rows(flat: Flat, slots: Array, rows: Affine, end: np.ufunc) -> bool:
-    """The sums of one run share their first column, or their last."""
-    lengths = flat.lengths[slots]
-    anchors = end.reduceat(rows.columns, np.cumsum(lengths) - lengths)
-    scales = rows.values[rows.columns == anchors[rows.rows]]
-    order = np.lexsort((lengths, anchors))
-    # The first row of each length stands for the others, and so does nothing if they differ from it.
-    is_new = np.append(True, (np.diff(anchors[order]) != 0) | (np.diff(lengths[order]) != 0))
-    leaders, state = order[is_new], np.empty(len(slots), dtype=np.intp)
-    state[order] = np.cumsum(is_new) - 1
-    sums = rows.take(leaders).scaled(1 / scales[leaders])
-    starts = np.append(True, np.diff(anchors[leaders]) != 0)
-    increments = (sums - sums.take(np.maximum(sums.positions - 1, 0)).scaled(1.0 * ~starts)).merged()
-    run = np.cumsum(starts) - 1
-    count = np.bincount(run)
-    is_sum = (count > SHORT_SUM) & (
-        SHORT_SUM * np.bincount(run, increments.lengths()) < 2 * np.bincount(run, sums.lengths())
-    )
+def _runs(rows: Affine, end: int) -> tuple[Array, Array]:
+    """The sums of one run have their first two terms, or their last two, in the same ratio. Each row's run, and scale."""
+    order, lengths = np.argsort(rows.rows * (rows.columns.max() + 1) + end * rows.columns, kind="stable"), rows.lengths()
+    first, second = (order[np.cumsum(lengths) - lengths + place] for place in (0, 1))
+    ratios = (rows.values[second] / rows.values[first]).astype(np.float32).view(np.uint32)
+    return np.unique((rows.columns[first] << 32) + ratios, return_inverse=True)[1], rows.values[first]
+
+
+def _lift_rows(flat: Flat, slots: Array, rows: Affine, end: int) -> bool:
+    runs, scales = _runs(rows, end)
+    # The first row of each length in a run has a state, which serves the others if they differ little from it.
+    keys = runs * len(flat.maker) + flat.lengths[slots]
+    _, leaders, state = np.unique(keys, return_index=True, return_inverse=True)
+    sums, run = rows.take(leaders).scaled(1 / scales[leaders]), runs[leaders]
+    starts = np.diff(run, prepend=-1) != 0
+    increments = (sums - _before(sums, starts)).merged()
+    before, after = (np.bincount(run, part.lengths()) for part in (sums, increments))
+    is_sum = (np.bincount(run) > SHORT_SUM) & (SHORT_SUM * after < 2 * before)
     if not is_sum.any():
         return False
-    kept = np.flatnonzero(is_sum[run])
-    chosen = np.flatnonzero(is_sum[run[state]])
+    kept, chosen = np.flatnonzero(is_sum[run]), np.flatnonzero(is_sum[runs])
     parts = sums.take(state[chosen]).scaled(scales[chosen])
-    close = (rows.take(chosen) - parts).merged().lengths() <= MOST_NEW_TERMS
-    origins = flat.origin[flat.owner[slots[leaders[firsts(run)]]]][run[kept]]
+    close = np.flatnonzero((rows.take(chosen) - parts).merged().lengths() <= MOST_NEW_TERMS)
+    origins = flat.origin[flat.owner[slots[leaders[starts]]]][run[kept]]
     states = _states(flat, increments.take(kept), starts[kept], sums.take(kept), origins)
-    chosen, parts = chosen[close], parts.take(np.flatnonzero(close))
+    chosen, parts = chosen[close], parts.take(close)
     flat.add_to(slots[chosen], states.take(np.searchsorted(kept, state[chosen])).scaled(scales[chosen]) - parts)
     return True
+
+
+def _before(function: Affine, starts: Array) -> Affine:
+    return function.take(np.maximum(function.positions - 1, 0)).scaled(1.0 * ~starts)
 
 
 def _states(flat: Flat, increments: Affine, starts: Array, values: Affine, origins: Array) -> Affine:
     """New variables, each the one before plus its increment, unless it starts a run."""
     states = flat.add_variables(Formula(origins, plain(values)), origins)
     flat.is_state[states.columns] = True
-    before = states.take(np.maximum(states.positions - 1, 0)).scaled(1.0 * ~starts)
-    flat.add_rows(Free(), states - before - increments, origins)
+    flat.add_rows(Free(), states - _before(states, starts) - increments, origins)
     flat.report["running sums"] += int(starts.sum())
     return states
