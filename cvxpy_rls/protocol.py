@@ -92,6 +92,7 @@ class Smoothed(Protocol):
 
     scales: Scales
     constant_objective: bool
+    presolved: bool
 
     @property
     def passes(self) -> int: ...

@@ -20,6 +20,7 @@ BAD_VALUES = {
     "verbose": ["yes", 2],
     "callback": [3],
     "feasible": ["no"],
+    "presolve": ["no", 2],
     "level_step": [0, 1],
     "restart_factor": [1.5],
     "initial_level": [math.inf, math.nan],

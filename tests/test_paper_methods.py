@@ -227,7 +227,7 @@ def test_a_second_solve_goes_on_from_the_first():
         (deviations, "the atom norm1"),
         (lambda: least_squares(lambda x: [cp.sum(cp.pos(C @ x)) <= 1]), "the atom maximum"),
         (lambda: least_squares(lambda x: [x >= -1, cp.SOC(x[0], C @ x)]), "the cone in constraint 1"),
-        (lambda: least_squares(lambda x: [np.tile(A, (7, 1)) @ x <= 1]), "has 210"),
+        (lambda: least_squares(lambda x: [np.tile(A, (7, 1)) @ x <= 1 + np.arange(210)]), "has 210"),
     ],
 )
 def test_prox_linear_names_what_it_cannot_take(build, culprit):

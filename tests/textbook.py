@@ -8,9 +8,9 @@ from judges import solve_with_clarabel
 class Modeller:
     """`data` draws the model, and is used alike in both spellings. `style` draws how the textbook writes it."""
 
-    def __init__(self, seed, textbook, mischief=0.0):
+    def __init__(self, seed, textbook, mischief, pinches):
         self.data, self.style = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-        self.textbook, self.mischief = textbook, mischief
+        self.textbook, self.mischief, self.pinches = textbook, mischief, pinches
         self.constraints, self.extra_costs = [], []
         self.x = cp.Variable(int(self.data.integers(2, 7)), name="x")
 
@@ -31,7 +31,7 @@ class Modeller:
 
     def equal(self, left, right):
         k, form = self.factor(), self.style.integers(6)
-        if form == 0:
+        if form == 0 and self.pinches:
             self.below(left, right)
             self.below(right, left)
         elif form == 1:
@@ -266,9 +266,12 @@ class Modeller:
         return self.spelling(lambda: total, lambda: total, lambda: total, lambda: self.above(total))
 
 
-def random_model(seed, textbook, mischief=0.0):
-    """Some are infeasible. With mischief, the two spellings are no longer the same model, and some are unbounded."""
-    modeller = Modeller(seed, textbook, mischief)
+def random_model(seed, textbook, mischief=0.0, pinches=True):
+    """Some are infeasible. With mischief, the two spellings are no longer the same model, and some are unbounded.
+
+    With `pinches`, an equality may be written as two inequalities.
+    """
+    modeller = Modeller(seed, textbook, mischief, pinches)
     data, x = modeller.data, modeller.x
     cost = data.standard_normal(x.size) @ x / 3 + sum(modeller.scalar() for _ in range(data.integers(1, 3)))
     for _ in range(data.integers(3)):

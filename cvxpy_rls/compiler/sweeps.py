@@ -1,6 +1,6 @@
 """One evaluation of a graph, forward or in reverse, for work that is done too seldom to deserve a tape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -20,16 +20,24 @@ def _exact(atom: Application, u: Array) -> Array:
     return atom.rule.exact(u)[0]
 
 
-def forward(graph: Graph, x: Array, kernel: Callable[[Application, Array], Array] = _exact) -> Array:
-    """The value of every column."""
+def forward(
+    graph: Graph,
+    x: Array,
+    kernel: Callable[[Application, Array], Array] = _exact,
+    shifts: Mapping[Source | Constraint, Array] | None = None,
+) -> Array:
+    """The value of every column, with the shifts added to the arguments."""
     values = np.zeros(graph.columns)
     values[variable_columns(graph)] = x
     for source in graph.sources:
-        outputs = values[source.start : source.start + source.size]
+        if not isinstance(source, Application | Multiplication):
+            continue
+        u = source.argument.at(values) + (shifts[source] if shifts else 0.0)
         if isinstance(source, Application):
-            outputs[:] = kernel(source, source.argument.at(values).reshape(source.width, -1))
-        elif isinstance(source, Multiplication):
-            outputs[:] = source.map.forward(source.argument.at(values).reshape(-1, source.map.shape[1])).reshape(-1)
+            outputs = kernel(source, u.reshape(source.width, -1))
+        else:
+            outputs = source.map.forward(u.reshape(-1, source.map.shape[1]))
+        values[source.start : source.start + source.size] = outputs.reshape(-1)
     return values
 
 

@@ -20,6 +20,10 @@ SUSPECT_RADIUS = 30.0
 # So are multipliers that price the violations at this many times the objective.
 SUSPECT_DEBT = 100.0
 
+# The duals of the rows that presolve removed are slopes of atoms, and a curved atom's is off by the root of its gap.
+# So a presolved model whose gap is above this share of eps gets one more round.
+SHARP_GAP = 0.1
+
 # Exact feasibility aims this far inside, relative to each constraint's size, so that CVXPY's rounding agrees.
 CLEARANCE = 1e-10
 
@@ -44,6 +48,7 @@ class Judge:
         self._anchor = None if anchor is None else problem.settle(anchor)
         self._best: Answer | None = None
         self._final: Answer | None = None
+        self._passed: Answer | None = None  # optimal, and waiting for one more round
         self._trusting = problem.constant_objective or anchor is not None
         self._problem, self._idle_rounds = problem, 0
 
@@ -74,8 +79,14 @@ class Judge:
         answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
         if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
             answer = self._answer(self._settled(point.x), bound, answer.multipliers)
+        if self._passed is not None:
+            self._final = min(answer, self._passed, key=lambda each: each.error)
+            return self._final, termination.OPTIMAL
         if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else answer.error <= eps:
             self._final = answer
+            if problem.presolved and answer.gap > SHARP_GAP * eps:
+                self._passed = answer
+                return answer, None
             return answer, termination.OPTIMAL
         violated = answer.check.violation > eps or self._goal is Goal.INTERIOR
         sure = minorant.constraints - minorant.rounding
@@ -100,7 +111,7 @@ class Judge:
 
     def retract(self, answer: Answer) -> Answer:
         """The bounds so far were measured in wrong scales."""
-        self._final = self._best = None
+        self._final = self._best = self._passed = None
         return answer._replace(bound=NO_BOUND)
 
     def best(self, point: Point, duals: Array) -> Answer:

@@ -8,14 +8,14 @@ from cvxpy_rls.compiler.graph import Application
 from cvxpy_rls.compiler.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.oracles.atoms.support import Support
-from cvxpy_rls.oracles.audit import Auditor
+from cvxpy_rls.oracles.audit import FLAT, Auditor
 from cvxpy_rls.oracles.calibration import Calibration
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.protocol import Check, excluded_radius
 
-# A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, it is moved off by the first of
-# these shares that is enough for ours, and then by the next.
-CLEARANCES = (1e-15, 1e-13, 1e-11, 1e-9)
+# A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, the rows gain ten times the
+# first of these clearances that is enough for our own.
+CLEARANCES = (1e-14, 1e-12)
 
 # A ray's written direction is that of a chord this many times as long as the distance to its start.
 CHORD = 1e12
@@ -44,12 +44,15 @@ class WrittenModel:
         return Check(check.x, written.objective, violation, written.excess, margin, written.x)
 
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool:
+        direction = np.where(np.abs(direction / scale) > FLAT * np.abs(direction / scale).max(), direction, 0.0)
         length = CHORD * max(norm(x / scale), 1.0) / norm(direction / scale)
         near, far = (self._presolved.point(point) for point in (x, x + length * direction))
         return self._auditor.recedes(near, far - near)
 
     def excludes(self, x: Array, duals: Duals, radius: float) -> bool:
-        model, point = self._presolved.written, self._settle(x).x
+        # A slack has no value outside its atom's domain, and the tangents can be read anywhere.
+        model, point = self._presolved.written, self._auditor.clip(self._presolved.point(x))
+        point[~np.isfinite(point)] = 0.0
         multipliers = self._presolved.multipliers(PenalisedMultipliers(self._reduced, duals), 0.0)
 
         def tangent(atom: Application, u: Array) -> Array:

@@ -52,7 +52,7 @@ class SmoothedOracle:
     def __init__(self, program: Program, calibration: Calibration, written: Written | None = None) -> None:
         self.program, self.calibration, self._written = program, calibration, written
         self.scales = calibration.scales
-        self.constant_objective = program.constant_objective
+        self.constant_objective, self.presolved = program.constant_objective, written is not None
         self.softenings = dict(calibration.softenings)
         self.auditor = Auditor(program, calibration)
         self._tape = tape = program.tape

@@ -115,15 +115,16 @@ def _square(flat: Flat, heads: Array, partners: Array, signs: Array) -> None:
     cones, trail = flat.owner[heads], flat.trail
     head, partner = flat.read(heads), flat.read(partners).scaled(signs)
     b, tickets = -(head.offset + partner.offset) / 2, trail.issue(len(cones))
-    trail.settle(tickets, (head + partner).scaled(-0.5))
     slots, which = flat.slots(cones)
     kept = (slots != heads[which]) & (slots != partners[which])
     slots, which = slots[kept], which[kept]
-    entries = flat.ticket[slots]
+    entries, ours, theirs = flat.ticket[slots], flat.ticket[heads], flat.ticket[partners]
 
     def complete(duals: Array) -> None:
         weights = duals[tickets]
-        duals[tickets] = np.where(weights > 0, -np.bincount(which, np.square(duals[entries])) / weights, 0.0)
+        half_slopes = np.where(weights > 0, 0.5 * np.bincount(which, np.square(duals[entries])) / weights, 0.0)
+        duals[ours] += half_slopes
+        duals[theirs] += signs * half_slopes
 
     trail.dual_steps.append(complete)
     squares = flat.add_outputs(Square(), flat.read(slots), flat.origin[cones[which]])

@@ -15,16 +15,13 @@ from cvxpy_rls.compiler.presolve.pieces import largest
 from cvxpy_rls.compiler.presolve.shapes import trends
 from cvxpy_rls.compiler.presolve.signs import all_signed, halve, known_signs, lone_in_even
 from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.sets.cones import SecondOrder
 
 # Slacks that bound one another more deeply than this are the states of a chain.
 DEEPEST = 5
 
 
 def remove_epigraphs(flat: Flat) -> bool:
-    is_limit = flat.is_inequality.copy()
-    is_limit[flat.first[flat.where(lambda kind: isinstance(kind.action, SecondOrder))]] = True
-    terms, size = flat.on_variables, len(flat.maker)
+    terms, is_limit, size = flat.on_variables, flat.is_limit, len(flat.maker)
     limited = marked(terms.columns[(is_limit & ~flat.is_bound & ~flat.is_domain)[terms.rows]], size)
     limited &= (flat.uses <= 2 * FEW) & ~flat.is_state
     if not limited.any():
@@ -128,5 +125,5 @@ def _eliminate(flat: Flat, direction: Array, own: Affine, centred: Affine, slots
     flat.drop(flat.owner[own.rows])
     halve(flat, in_even, signs)
     values = largest(flat, pieces, np.searchsorted(columns, owners), flat.home[columns])
-    flat.eliminate(columns, values.scaled(1.0 * direction[columns]), direction[columns])
+    flat.eliminate(columns, values.scaled(1.0 * direction[columns]))
     flat.report["slack variables"] += len(columns)

@@ -131,9 +131,10 @@ def merge_cones(flat: Flat) -> bool:
     argument = stack([(entries - common.take(which)).merged(), scale + probes(tickets)]).take(order)
     groups, origins = flat.owner[slots], flat.origin[atoms[first]]
     values = flat.add_outputs(PerspectiveLogSumExp(), argument, origins, widths)
-    flat.add_rows(Nonnegative(), values + common + (totals.scaled(1 / limits) + scale).merged(), flat.origin[groups])
+    room = (totals.scaled(1 / limits) + scale).merged()  # nothing but probes
+    flat.add_rows(Nonnegative(), values + common + room, flat.origin[groups])
     _retire(flat, rows, sums.columns, y, groups)
-    _define_shares(flat, sums.columns, stack([plain(entries), y]), which, weights * plain(z).values)
+    _define_shares(flat, sums.columns, stack([entries, y, y - room.take(which)]), which, weights * plain(z).values)
     flat.report["exponential cones"] += len(atoms)
     return True
 
@@ -201,8 +202,8 @@ def _define_shares(flat: Flat, slacks: Array, argument: Affine, which: Array, we
     starts = firsts(which)
 
     def shares(u: Array) -> Array:
-        x, y = u.reshape(2, -1)
+        x, y, total = u.reshape(3, -1)
         terms = np.exp(np.nan_to_num((x - np.maximum.reduceat(x, starts)[which]) / np.abs(y)))
-        return y * terms / np.add.reduceat(terms, starts)[which] / weights
+        return total * terms / np.add.reduceat(terms, starts)[which] / weights
 
-    flat.define(Formula(slacks, argument, shares, -np.sign(weights)))
+    flat.define(Formula(slacks, argument, shares))

@@ -19,7 +19,7 @@ from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.base import MultiplierCone
-from cvxpy_rls.sets.cones import Free, Nonnegative
+from cvxpy_rls.sets.cones import Free, Nonnegative, SecondOrder
 
 # The objective's slot and group.
 OBJECTIVE = 0
@@ -141,6 +141,12 @@ class Flat:
         return self.where(lambda kind: isinstance(kind.action, Nonnegative))[self.owner]
 
     @cached_property
+    def is_limit(self) -> Array:
+        """By slot: whether it is an inequality, or the head of a second-order cone."""
+        heads = self.first[self.where(lambda kind: isinstance(kind.action, SecondOrder))]
+        return self.is_inequality | marked(heads, self.forms.size)
+
+    @cached_property
     def is_equality(self) -> Array:
         return self.where(lambda kind: isinstance(kind.action, Free))[self.owner]
 
@@ -244,7 +250,7 @@ class Flat:
         outputs = Kind(action, Role.ATOM, 0).outputs
         columns = self._add_columns(np.repeat(groups, outputs), np.repeat(origins, outputs))
         self.output[groups] = columns[::outputs]
-        self.trail.added += self._formulas(groups)
+        self.trail.added += [self._formula(kind, part) for kind, part in self.sorted_by_kind(groups)]
         return Affine.picking(columns)
 
     def add_rows(self, cone: MultiplierCone, rows: Affine, origins: Array, sides: Array | float = 0.0) -> None:
@@ -275,13 +281,14 @@ class Flat:
     def define(self, formula: Formula) -> None:
         """Give a formula for variables that nothing reads any longer."""
         self.maker[formula.columns] = ELIMINATED
-        self._keep([formula._replace(argument=plain(formula.argument))])
+        tickets = self.trail.issue(formula.argument.size)
+        self._keep(formula._replace(argument=self.trail.settle(tickets, formula.argument)), tickets)
         self._changed(self.forms)
 
-    def eliminate(self, columns: Array, by: Affine, safe_side: Array | float = 0.0) -> None:
+    def eliminate(self, columns: Array, by: Affine) -> None:
         by = by.merged()
         self.substitute(columns, by)
-        self.define(Formula(columns, by, safe_side=safe_side))
+        self.define(Formula(columns, by))
 
     def drop(self, groups: Array) -> None:
         """For constraints, and for atoms and products that nothing reads."""
@@ -309,17 +316,15 @@ class Flat:
         """The columns of groups of one kind, (groups, outputs)."""
         return self.output[groups, None] + np.arange(kind.outputs)
 
-    def _formulas(self, groups: Array) -> list[Formula]:
-        return [
-            Formula.of(self.outputs(part, kind).ravel(), self.forms.take(self.slots(part)[0]), kind.action, kind.width)
-            for kind, part in self.sorted_by_kind(groups)
-        ]
+    def _formula(self, kind: Kind, groups: Array) -> Formula:
+        argument = self.forms.take(self.slots(groups)[0])
+        return Formula.of(self.outputs(groups, kind).reshape(-1), argument, kind.action, kind.width)
 
     def _keep_needed(self, groups: Array) -> None:
         for kind, part in self.sorted_by_kind(groups):
-            self._keep(self._formulas(part[self.needed[self.outputs(part, kind)].any(axis=1)]))
+            if len(part := part[self.needed[self.outputs(part, kind)].any(axis=1)]):
+                self._keep(self._formula(kind, part), self.ticket[self.slots(part)[0]])
 
-    def _keep(self, formulas: list[Formula]) -> None:
-        self.trail.removed += formulas
-        for formula in formulas:
-            self.needed[formula.argument.columns] = True
+    def _keep(self, formula: Formula, tickets: Array) -> None:
+        self.trail.removed.append((formula, tickets))
+        self.needed[formula.argument.columns] = True

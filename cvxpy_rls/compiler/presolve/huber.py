@@ -12,7 +12,7 @@ from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, marked
 from cvxpy_rls.compiler.presolve.shapes import trends
 from cvxpy_rls.compiler.presolve.signs import bounds
-from cvxpy_rls.compiler.presolve.trail import Formula, plain
+from cvxpy_rls.compiler.presolve.trail import Formula
 from cvxpy_rls.oracles.atoms.smooth import Huber, Rising, Square
 from cvxpy_rls.records import Record
 
@@ -127,5 +127,5 @@ def _replace(flat: Flat, sums: _Sums, curved: bool) -> None:
         kinks, rests = u.reshape(2, -1)
         return (kinks.clip(low, high) - rests) / scale
 
-    flat.define(Formula(sums.columns, plain(stack([kink, rest])), clipped))
+    flat.define(Formula(sums.columns, stack([kink, rest]), clipped))
     flat.report["variables of Huber's QP"] += len(sums.columns)

@@ -15,6 +15,14 @@ from cvxpy_rls.oracles.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 
 
+class Start(NamedTuple):
+    """What the way back needs of the table as it was before any reduction."""
+
+    slots: dict[Source | Constraint, int]  # the first of each argument
+    forms: Affine
+    is_limit: Array  # by slot: whether it is an inequality or the head of a cone, and not a bound
+
+
 class Rebuilt(NamedTuple):
     model: Model
     columns: Array  # the table's number for each of the graph's columns
@@ -27,8 +35,8 @@ def _by_group(argument: Affine, width: int) -> Affine:
     return argument.summed(argument.positions.reshape(-1, width).T, argument.size)
 
 
-def flatten(model: Model) -> tuple[Flat, dict[Source | Constraint, int]]:
-    """The table, and the first slot of each argument. A written column keeps its number, and a slot's is its ticket."""
+def flatten(model: Model) -> tuple[Flat, Start]:
+    """A written column keeps its number, and a slot's is its ticket."""
     flat = Flat()
     parts: list[Source | Constraint] = [*model.graph.sources, *model.constraints]
     arguments, blocks = [model.objective], [(flat.number(Kind(None, Role.ATOM, 1)), 1, len(parts), 0)]
@@ -65,7 +73,8 @@ def flatten(model: Model) -> tuple[Flat, dict[Source | Constraint, int]]:
     is_made = np.array([type(source) is not Source for source in sources])
     flat.maker[is_made[flat.home]] = np.repeat(groups, np.repeat(outputs, counts))
     flat.is_state, flat.needed = np.zeros((2, model.graph.columns), dtype=bool)
-    return flat, {parts[origin]: slot for origin, slot in zip(origins[1:].tolist(), slots[1:].tolist(), strict=True)}
+    firsts = {parts[origin]: slot for origin, slot in zip(origins[1:].tolist(), slots[1:].tolist(), strict=True)}
+    return flat, Start(firsts, flat.forms, flat.is_limit & ~flat.is_bound)
 
 
 def levels(flat: Flat) -> Array:

@@ -4,12 +4,11 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler import sweeps
-from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.graph import Application, Constraint, Source
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve.flat import Flat
-from cvxpy_rls.compiler.presolve.layout import rebuild
+from cvxpy_rls.compiler.presolve.layout import Start, rebuild
 from cvxpy_rls.records import Record
 
 
@@ -30,9 +29,8 @@ class _Restored(Record):
 
 
 class Presolved:
-    def __init__(self, written: Model, forms: Affine, slots: dict[Source | Constraint, int], flat: Flat) -> None:
-        """`forms` and `slots` are the table's before any reduction."""
-        self.written, self._forms, self._slots = written, forms, slots
+    def __init__(self, written: Model, start: Start, flat: Flat) -> None:
+        self.written, (self._slots, self._forms, self._is_limit) = written, start
         self.reduced, self._columns, self._tickets = rebuild(flat)
         self._trail, self._size = flat.trail, len(flat.maker) + 1
         self._written_variables = sweeps.variable_columns(written.graph)
@@ -51,13 +49,27 @@ class Presolved:
         return np.nan_to_num(values[self._variables], nan=0.0, posinf=0.0, neginf=0.0)
 
     def point(self, x: Array, clearance: float = 0.0) -> Array:
-        """The written variables that go with these reduced ones. See `Trail.restore_values` for the clearance."""
+        """The written variables that go with these reduced ones.
+
+        With a clearance, they are those of a model whose rows and cones are tighter by that share of their terms.
+        """
+        values = self._values(x, None)
+        if clearance:
+            forms, shifts = self._forms, np.zeros(self._trail.tickets)
+            terms = np.bincount(forms.rows, np.abs(forms.values * values[forms.columns]), forms.size)
+            shifts[: forms.size] = clearance * self._is_limit * np.nan_to_num(terms + np.abs(forms.offset), posinf=0.0)
+            self._trail.propagate(shifts)
+            values = self._values(x, shifts)
+        return values[self._written_variables]
+
+    def _values(self, x: Array, shifts: Array | None) -> Array:
         values = np.zeros(self._size)
         values[self._variables] = x
         if self._reads_outputs:
-            values[self._columns] = sweeps.forward(self.reduced.graph, x)
-        self._trail.restore_values(values, clearance)
-        return values[self._written_variables]
+            moves = {} if shifts is None else {reader: shifts[tickets] for reader, tickets in self._tickets.items()}
+            values[self._columns] = sweeps.forward(self.reduced.graph, x, shifts=moves)
+        self._trail.restore_values(values, shifts)
+        return values
 
     def multipliers(self, reduced: Multipliers, weight: float) -> Multipliers:
         """`weight` is the objective's: 1, or 0 in a certificate of infeasibility."""

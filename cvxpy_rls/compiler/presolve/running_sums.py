@@ -91,7 +91,10 @@ def lift_rows(flat: Flat) -> bool:
 
 def _runs(rows: Affine, end: int) -> tuple[Array, Array]:
     """The sums of one run have their first two terms, or their last two, in the same ratio. Each row's run, and scale."""
-    order, lengths = np.argsort(rows.rows * (rows.columns.max() + 1) + end * rows.columns, kind="stable"), rows.lengths()
+    order, lengths = (
+        np.argsort(rows.rows * (rows.columns.max() + 1) + end * rows.columns, kind="stable"),
+        rows.lengths(),
+    )
     first, second = (order[np.cumsum(lengths) - lengths + place] for place in (0, 1))
     ratios = (rows.values[second] / rows.values[first]).astype(np.float32).view(np.uint32)
     return np.unique((rows.columns[first] << 32) + ratios, return_inverse=True)[1], rows.values[first]

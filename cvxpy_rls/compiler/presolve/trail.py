@@ -31,7 +31,6 @@ class Formula(NamedTuple):
     columns: Array
     argument: Affine
     function: Callable[[Array], Array] = np.asarray
-    safe_side: Array | float = 0.0  # the sign of a move that keeps each column's own constraints, if there is one
 
     @classmethod
     def of(cls, columns: Array, argument: Affine, action: Rule | LinearMap, width: int) -> "Formula":
@@ -40,11 +39,19 @@ class Formula(NamedTuple):
             return cls(columns, argument, lambda u: action.exact(u.reshape(-1, width).T)[0])
         return cls(columns, argument, lambda u: action.forward(u.reshape(-1, width)).reshape(-1))
 
-    def fill(self, values: Array, clearance: float = 0.0) -> None:
-        result = self.function(self.argument.at(values))
-        if clearance and np.any(self.safe_side):
-            result = result + clearance * self.safe_side * (np.abs(result) + np.abs(result).mean())
-        values[self.columns] = result
+    def fill(self, values: Array, shifts: Array | float = 0.0) -> None:
+        values[self.columns] = self.function(self.argument.at(values) + shifts)
+
+
+class _Transfer(NamedTuple):
+    """The constant of each target has gained its slope times that of its source."""
+
+    targets: Array
+    sources: Array
+    slopes: Array
+
+    def __call__(self, duals: Array) -> None:
+        np.add.at(duals, self.sources, self.slopes * duals[self.targets])
 
 
 def plain(function: Affine) -> Affine:
@@ -59,7 +66,8 @@ def probes(tickets: Array) -> Affine:
 class Trail:
     def __init__(self, tickets: int) -> None:
         self.tickets = tickets
-        self.removed: list[Formula] = []  # each reads columns that are removed later, or never
+        # With the tickets of its argument. Each formula reads columns that are removed later, or never.
+        self.removed: list[tuple[Formula, Array]] = []
         self.added: list[Formula] = []  # each reads columns that were added earlier, or written
         self.dual_steps: list[DualStep] = []
 
@@ -70,9 +78,8 @@ class Trail:
     def settle(self, tickets: Array, function: Affine) -> Affine:
         """The function's entries are to be, or be added to, the entries with these tickets. Returns it plain."""
         probing = function.columns >= PROBE
-        targets, sources = tickets[function.rows[probing]], function.columns[probing] - PROBE
-        slopes = function.values[probing]
-        self.dual_steps.append(lambda duals: np.add.at(duals, sources, slopes * duals[targets]))
+        terms = function.only(probing)
+        self.dual_steps.append(_Transfer(tickets[terms.rows], terms.columns - PROBE, terms.values))
         return function.only(~probing)
 
     def renewed(self, function: Affine) -> Affine:
@@ -80,11 +87,15 @@ class Trail:
         tickets = self.issue(function.size)
         return self.settle(tickets, function) + probes(tickets)
 
-    def restore_values(self, values: Array, clearance: float) -> None:
-        """With a `clearance`, slacks move off their limits by about that share, and outer ones by more than inner."""
-        for formula in reversed(self.removed):
-            formula.fill(values, clearance)
-            clearance *= 4.0 if np.any(formula.safe_side) else 1.0
+    def propagate(self, shifts: Array) -> None:
+        """Given moves of the written constants, by ticket, fill in how far every other constant moves with them."""
+        for step in self.dual_steps:
+            if isinstance(step, _Transfer):
+                np.add.at(shifts, step.targets, step.slopes * shifts[step.sources])
+
+    def restore_values(self, values: Array, shifts: Array | None) -> None:
+        for formula, tickets in reversed(self.removed):
+            formula.fill(values, 0.0 if shifts is None else shifts[tickets])
 
     def restore_duals(self, duals: Array) -> None:
         for step in reversed(self.dual_steps):
