@@ -92,7 +92,7 @@ class Smoothed(Protocol):
 
     scales: Scales
     constant_objective: bool
-    presolved: bool
+    slopes_are_duals: bool  # whether presolve has put norms or their like in place of constraints
 
     @property
     def passes(self) -> int: ...

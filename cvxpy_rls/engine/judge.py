@@ -20,8 +20,8 @@ SUSPECT_RADIUS = 30.0
 # So are multipliers that price the violations at this many times the objective.
 SUSPECT_DEBT = 100.0
 
-# The duals of the rows that presolve removed are slopes of atoms, and a curved atom's is off by the root of its gap.
-# So a presolved model whose gap is above this share of eps gets one more round.
+# The duals of the rows that presolve removed are slopes of atoms, and a norm's is off by the root of its gap.
+# So such a model whose gap is above this share of eps gets one more round.
 SHARP_GAP = 0.1
 
 # Exact feasibility aims this far inside, relative to each constraint's size, so that CVXPY's rounding agrees.
@@ -84,7 +84,7 @@ class Judge:
             return self._final, termination.OPTIMAL
         if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else answer.error <= eps:
             self._final = answer
-            if problem.presolved and answer.gap > SHARP_GAP * eps:
+            if problem.slopes_are_duals and answer.gap > SHARP_GAP * eps:
                 self._passed = answer
                 return answer, None
             return answer, termination.OPTIMAL

@@ -101,18 +101,18 @@ class Session:
             self._calibrated, self._audited, calibration = compiled.snapshot, None, calibrate(program)
         else:
             calibration = earlier.calibration
-        oracle = SmoothedOracle(program, calibration, self._written(compiled, feasible))
+        oracle = SmoothedOracle(program, calibration, self._written(compiled, calibration, feasible))
         if earlier is None or not is_alike(calibration, earlier.calibration):
             return oracle, None
         oracle.resume(earlier)
         return oracle, memory
 
-    def _written(self, compiled: Compiled, feasible: bool) -> WrittenModel | None:
+    def _written(self, compiled: Compiled, reduced: Calibration, feasible: bool) -> WrittenModel | None:
         if compiled.presolved is None:
             return None
         program = compiled.written.program
         if self._audited is None or not same_layout(program, self._audited[0]):
-            self._audited = program, calibrate(program)
+            self._audited = program, calibrate(program, scale=compiled.presolved.scales(reduced.scales.variables))
         return WrittenModel(compiled.presolved, compiled.form, program, self._audited[1], feasible)
 
 

@@ -52,7 +52,9 @@ class SmoothedOracle:
     def __init__(self, program: Program, calibration: Calibration, written: Written | None = None) -> None:
         self.program, self.calibration, self._written = program, calibration, written
         self.scales = calibration.scales
-        self.constant_objective, self.presolved = program.constant_objective, written is not None
+        self.constant_objective = program.constant_objective
+        atoms = (node for node in program.tape.nodes.values() if node.role is Role.ATOM and node.width > 1)
+        self.slopes_are_duals = written is not None and any(node.rule.kinked for node in atoms)
         self.softenings = dict(calibration.softenings)
         self.auditor = Auditor(program, calibration)
         self._tape = tape = program.tape

@@ -5,7 +5,7 @@ from scipy.special import xlogy
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.presolve.flat import FEW, Flat, firsts, marked
+from cvxpy_rls.compiler.presolve.flat import FEW, Flat, distinct, firsts, marked
 from cvxpy_rls.compiler.presolve.shapes import NORM, RELATIVE_ENTROPY
 from cvxpy_rls.compiler.presolve.trail import probes
 from cvxpy_rls.oracles.atoms.singular import NegEntropy, NegLog
@@ -93,11 +93,16 @@ def make_norms(flat: Flat) -> bool:
 
 
 def make_squares(flat: Flat) -> bool:
-    """|(x, a - b)| <= a + b, with b a positive constant, is Σ x² / 4b <= a. The entry a - b is the first or the last."""
+    """|(x, a - b)| <= a + b, with b a positive constant, is Σ x² / 4b <= a. The entry a - b is first or last."""
     if not flat.has(lambda kind: isinstance(kind.action, SecondOrder)):
         return False
     cones = np.flatnonzero(flat.where(lambda kind: isinstance(kind.action, SecondOrder) and kind.width > 2))
-    cones = cones[flat.lengths[flat.first[cones]] > 0]
+    # The head's variables are in the tail too.
+    forms, heads = flat.forms, marked(flat.first[cones], flat.forms.size)
+    in_tails = marked(
+        forms.columns[marked(cones, len(flat.kind))[flat.owner][forms.rows] & ~heads[forms.rows]], len(flat.maker)
+    )
+    cones = flat.owner[distinct(forms.rows[heads[forms.rows] & in_tails[forms.columns]])]
     heads, last = np.tile(flat.first[cones], 4), flat.width[cones] - 1
     partners = heads + np.tile(np.append(np.ones_like(last), last), 2)
     signs = np.repeat([1.0, -1.0], 2 * len(cones))

@@ -119,11 +119,16 @@ def _outermost(flat: Flat, own: Affine) -> Array:
 def _eliminate(flat: Flat, direction: Array, own: Affine, centred: Affine, slots: Array, signs: Array) -> None:
     columns, in_even = np.flatnonzero(direction), slots[signs[slots] != 0]
     in_even = in_even[all_signed(flat, signs)[in_even]]
-    rows = stack([as_rows(flat, own.rows), flat.read(centred.rows).scaled(-1.0 * signs[centred.rows])])
-    owners, sizes = np.append(own.columns, centred.columns), np.abs(np.append(own.values, centred.values))
-    pieces = (rows.scaled(1 / sizes) + Affine.picking(owners).scaled(1.0 * direction[owners])).merged()
+    pieces, owners = _pieces(flat, own, centred, signs), np.append(own.columns, centred.columns)
     flat.drop(flat.owner[own.rows])
     halve(flat, in_even, signs)
-    values = largest(flat, pieces, np.searchsorted(columns, owners), flat.home[columns])
-    flat.eliminate(columns, values.scaled(1.0 * direction[columns]))
+    pieces = largest(flat, pieces, (np.cumsum(direction != 0) - 1)[owners], flat.home[columns])
+    flat.eliminate(columns, pieces.scaled(1.0 * direction[columns]))
     flat.report["slack variables"] += len(columns)
+
+
+def _pieces(flat: Flat, own: Affine, centred: Affine, signs: Array) -> Affine:
+    """The lower bounds on each variable times its direction."""
+    rows = stack([as_rows(flat, own.rows), flat.read(centred.rows).scaled(-1.0 * signs[centred.rows])])
+    rows = rows.only(rows.columns != np.append(own.columns, centred.columns)[rows.rows])
+    return rows.scaled(1 / np.abs(np.append(own.values, centred.values)))

@@ -21,9 +21,10 @@ MOST_COPIES = 4
 
 def solve_for(flat: Flat, pivots: Affine) -> None:
     """Eliminate each triplet's variable by the triplet's row, which holds no other of these variables."""
-    definitions = Affine.picking(pivots.columns) - flat.read(pivots.rows).scaled(1 / pivots.values)
+    rest = flat.read(pivots.rows)
+    rest = rest.only(rest.columns != pivots.columns[rest.rows]).scaled(-1 / pivots.values)
     flat.drop(flat.owner[pivots.rows])
-    flat.eliminate(pivots.columns, definitions)
+    flat.eliminate(pivots.columns, rest)
 
 
 def remove_defined(flat: Flat) -> bool:

@@ -131,7 +131,7 @@ def merge_cones(flat: Flat) -> bool:
     argument = stack([(entries - common.take(which)).merged(), scale + probes(tickets)]).take(order)
     groups, origins = flat.owner[slots], flat.origin[atoms[first]]
     values = flat.add_outputs(PerspectiveLogSumExp(), argument, origins, widths)
-    room = (totals.scaled(1 / limits) + scale).merged()  # nothing but probes
+    room = flat.trail.renewed((totals.scaled(1 / limits) + scale).merged())  # nothing but probes
     flat.add_rows(Nonnegative(), values + common + room, flat.origin[groups])
     _retire(flat, rows, sums.columns, y, groups)
     _define_shares(flat, sums.columns, stack([entries, y, y - room.take(which)]), which, weights * plain(z).values)

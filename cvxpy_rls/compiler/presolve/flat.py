@@ -1,8 +1,8 @@
 """A model as one table, in which a constraint written in a loop and one written with matrices look the same.
 
 A slot is one entry of an argument: an affine function of the columns. A group is the run of slots that one thing reads:
-the objective, one row or cone of a constraint, one entry of an atom, or one vector of a product. A column is a variable,
-or an output of a group. Slots, groups and columns keep their numbers for good, and new ones go at the end.
+the objective, one row or cone of a constraint, one entry of an atom, or one vector of a product. A column is a
+variable, or an output of a group. Slots, groups and columns keep their numbers for good, and new ones go at the end.
 """
 
 from collections import Counter
@@ -257,23 +257,25 @@ class Flat:
         groups = self._add_groups(cone, Role.CONSTRAINT, rows, np.ones(rows.size, dtype=np.intp), origins)
         self.side[groups] = sides
 
-    def add_to(self, slots: Array, terms: Affine) -> None:
-        """Add entry i of the terms to slot slots[i]."""
+    def add_to(self, slots: Array, terms: Affine, without: Array | None = None) -> None:
+        """Add entry i of the terms to slot slots[i]. The triplets that `without` marks, in those slots, go."""
         forms, terms = self.forms, self.trail.settle(self.ticket[slots], terms)
         touched = marked(slots, forms.size)
         self.magnitude = self.magnitude + np.bincount(slots, np.abs(terms.offset), forms.size)
-        changed = (forms.only(touched[forms.rows]) + terms.summed(slots, forms.size)).merged()
-        changed.offset[touched & (np.abs(changed.offset) < ROUNDING * self.magnitude)] = 0.0
-        others = forms.only(~touched[forms.rows])
-        others.offset = np.zeros(forms.size)
-        self._changed(others + changed)
+        stays = touched[forms.rows] if without is None else touched[forms.rows] & ~without
+        terms = (forms.only(stays) + terms.summed(slots, forms.size)).merged()
+        terms.offset[touched & (np.abs(terms.offset) < ROUNDING * self.magnitude)] = 0.0
+        forms = forms.only(~touched[forms.rows])
+        forms.offset = np.zeros(forms.size)
+        self._changed(forms + terms)
 
     def substitute(self, columns: Array, by: Affine) -> None:
         """Whatever reads one of the columns reads the matching entry in its place."""
         places = np.full(len(self.maker), -1)
         places[columns] = np.arange(len(columns))
-        uses = self.forms.only(places[self.forms.columns] >= 0)
-        self.add_to(uses.rows, (by - Affine.picking(columns)).take(places[uses.columns]).scaled(uses.values))
+        is_use = (places >= 0)[self.forms.columns]
+        uses = self.forms.only(is_use)
+        self.add_to(uses.rows, by.take(places[uses.columns]).scaled(uses.values), is_use)
 
     def replace(self, atoms: Array, by: Affine) -> None:
         self.substitute(self.output[atoms], by)
@@ -286,7 +288,6 @@ class Flat:
         self._changed(self.forms)
 
     def eliminate(self, columns: Array, by: Affine) -> None:
-        by = by.merged()
         self.substitute(columns, by)
         self.define(Formula(columns, by))
 

@@ -29,23 +29,28 @@ class _Sums(Record):
     costs: Array  # t's own
 
     def only(self, kept: Array) -> "_Sums":
-        parts = (getattr(self, name) for name in self._fields)
-        return _Sums(*(part.only(kept) if isinstance(part, Affine) else part[kept] for part in parts))
+        numbers = (part[kept] for part in (self.slots, self.a, self.weights, self.costs))
+        return _Sums(self.columns[kept], self.squares.only(kept), self.hinges.only(kept), *numbers)
 
 
 def _is_hinge(rule: object) -> bool:
     return rule in (POSITIVE_PART, ABSOLUTE_VALUE)
 
 
-def _find(flat: Flat) -> _Sums:
+def _find(flat: Flat) -> _Sums | None:
     terms, forms, size = flat.on_variables, flat.forms, len(flat.maker)
     masks = [flat.where(lambda kind: kind.action == Square()), flat.where(lambda kind: _is_hinge(kind.action))]
-    in_square, in_hinge = (mask[flat.owner][terms.rows] for mask in masks)
+    in_square, in_hinge = (mask[flat.owner[terms.rows]] for mask in masks)
+
+    def count(mask: Array) -> Array:
+        return np.bincount(terms.columns[mask], minlength=size)
+
+    if not (fits := (count(in_square) == 1) & (count(in_hinge) == 1)).any():
+        return None
     is_sum = (trends(flat) > 0) & ~flat.is_bound
     in_sum = is_sum[terms.rows] & ~in_hinge
-    count = [np.bincount(terms.columns[mask], minlength=size) for mask in (in_square, in_hinge, in_sum)]
-    others = flat.uses - np.bincount(terms.columns[flat.is_bound[terms.rows]], minlength=size)
-    columns = np.flatnonzero((count[0] == 1) & (count[1] == 1) & (count[2] <= 1) & (others == 2 + count[2]))
+    others = flat.uses - 2 - count(flat.is_bound[terms.rows])
+    columns = np.flatnonzero(fits & (others <= 1) & (others == count(in_sum)))
 
     def the_triplet(function: Affine, wanted: Array) -> Affine:
         places = np.zeros(size, dtype=np.intp)
@@ -77,7 +82,7 @@ def _ends(flat: Flat, sums: _Sums) -> Array:
 def remove_huber_variables(flat: Flat) -> bool:
     if not (flat.has(lambda kind: kind.action == Square()) and flat.has(lambda kind: _is_hinge(kind.action))):
         return False
-    if not len((sums := _find(flat)).columns):
+    if (sums := _find(flat)) is None or not len(sums.columns):
         return False
     ends, (lower, upper) = _ends(flat, sums), (bound[sums.columns] for bound in bounds(flat))
     # Bounds must be idle: t is known to lie between two ends only if v depends on nothing else.

@@ -43,7 +43,7 @@ def merge_nested(flat: Flat) -> bool:
 
 
 def lift_wide(flat: Flat) -> bool:
-    """A variable above a row for each piece. A smoothed maximum has one mu for all its pieces; rows each have theirs."""
+    """A variable above a row for each piece. A smoothed maximum has one mu for all pieces; rows each have their own."""
     if not flat.has(lambda kind: piece_count(kind) > 2 * FEW):
         return False
     counts = flat.by_kind(piece_count) * flat.live

@@ -89,7 +89,7 @@ class _Cutter:
 
 def miniature(model: Model) -> Model | None:
     """None if the model is not tall, or not so regular."""
-    sizes = [getattr(part, "argument", part).size for part in (*model.graph.sources, *model.constraints)]
+    sizes = [source.size for source in model.graph.sources] + [each.argument.size for each in model.constraints]
     if 2 * sum(size for size in sizes if size >= TALL) <= sum(sizes):
         return None
     cutter, constraints = _Cutter(model.graph.columns), []

@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.elementwise_atoms import HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, Kind, distinct, firsts, marked
 from cvxpy_rls.compiler.presolve.shapes import MAXIMUM, PIECES, is_nonnegative
 from cvxpy_rls.compiler.presolve.trail import plain
@@ -45,7 +46,7 @@ def spread(flat: Flat, function: Affine, maxima: Affine) -> tuple[Affine, Array]
 
 
 def unfold(flat: Flat, function: Affine) -> tuple[Affine, Array]:
-    """Pieces whose largest is each entry, and their entries. It opens the maxima that have no other use, to any depth."""
+    """Each entry's pieces, and for each piece its entry. The maxima that have no other use are opened to any depth."""
     counts, sizes = flat.by_kind(piece_count), np.add.reduceat(flat.lengths, flat.first)
     parts, owners, entries = [], [], function.positions
     while function.size:
@@ -70,13 +71,29 @@ def floors(flat: Flat, function: Affine) -> Array:
 
 def largest(flat: Flat, pieces: Affine, owners: Array, origins: Array) -> Affine:
     """For each origin, the largest of the pieces that it owns. A constant goes last, if no other piece is above it."""
-    is_constant, lows = plain(pieces).lengths() == 0, floors(flat, pieces)
-    bounded = np.flatnonzero(lows > -np.inf)
-    bounded = bounded[np.lexsort((is_constant[bounded], -lows[bounded]))]
-    highest = bounded[firsts(owners[bounded])]
-    kept = np.append(np.flatnonzero(~is_constant), highest[is_constant[highest]])
-    kept = kept[np.argsort(owners[kept], kind="stable")]
+    kept = _needed(flat, pieces, owners)
     counts = np.bincount(owners[kept], minlength=len(origins))
-    alone, several = kept[counts[owners[kept]] == 1], np.flatnonzero(counts > 1)
-    maxima = flat.add_outputs(MAXIMUM, pieces.take(kept[counts[owners[kept]] > 1]), origins[several], counts[several])
-    return stack([pieces.take(alone), maxima]).summed(np.append(owners[alone], several), len(origins))
+    lasts = kept[np.cumsum(counts) - 1]
+    is_floor = (plain(pieces).lengths() == 0) & (np.abs(pieces.offset) <= HINGE_OFFSET_LIMIT)
+    is_hinge = (counts == 2) & is_floor[lasts]
+    is_wider = (counts > 1) & ~is_hinge
+    hinged, wider, based = np.flatnonzero(is_hinge), np.flatnonzero(is_wider), np.flatnonzero(~is_wider)
+    rises = pieces.take(kept[np.cumsum(counts)[hinged] - 2]) - pieces.take(lasts[hinged])
+    parts = [
+        pieces.take(lasts[based]),
+        flat.add_outputs(POSITIVE_PART, rises, origins[hinged]),
+        flat.add_outputs(MAXIMUM, pieces.take(kept[is_wider[owners[kept]]]), origins[wider], counts[wider]),
+    ]
+    return stack(parts).summed(np.concatenate([based, hinged, wider]), len(origins))
+
+
+def _needed(flat: Flat, pieces: Affine, owners: Array) -> Array:
+    """The pieces, by owner, less the constants that some other piece is known to reach."""
+    is_constant, lows = plain(pieces).lengths() == 0, floors(flat, pieces)
+    highest = np.full(owners.max() + 1, -np.inf)
+    np.maximum.at(highest, owners, lows)
+    tops = np.flatnonzero(lows == highest[owners])
+    tops = np.append(tops[~is_constant[tops]], tops[is_constant[tops]])
+    tops = tops[firsts(owners[tops])]
+    kept = np.append(np.flatnonzero(~is_constant), tops[is_constant[tops]])
+    return kept[np.argsort(owners[kept], kind="stable")]

@@ -48,6 +48,17 @@ class Presolved:
                 formula.fill(values)
         return np.nan_to_num(values[self._variables], nan=0.0, posinf=0.0, neginf=0.0)
 
+    def scales(self, scale: Array) -> Array:
+        """A typical move of each written variable, given one of each reduced variable."""
+        move = scale * np.random.default_rng(0).choice([-1.0, 1.0], len(scale))
+        here, *others = (self.point(step * move) for step in (0.0, 1.0, -1.0))
+        moves = np.nan_to_num(np.abs(others - here), nan=0.0, posinf=0.0).max(axis=0)
+        # A slack may be flat all along one line, so it shares its scale with the other entries of its variable.
+        sizes = np.array([source.size for source in self.written.graph.sources if type(source) is Source])
+        means = np.add.reduceat(moves, np.cumsum(sizes) - sizes) / sizes
+        is_kept = np.isin(self._written_variables, self._variables, kind="table")
+        return np.where(is_kept, moves, np.repeat(np.where(means > 0, means, moves.mean() or 1.0), sizes))
+
     def point(self, x: Array, clearance: float = 0.0) -> Array:
         """The written variables that go with these reduced ones.
 

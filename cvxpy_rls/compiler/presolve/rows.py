@@ -25,16 +25,16 @@ def drop_constant_rows(flat: Flat) -> bool:
     return bool(len(slots))
 
 
-def multiples(vectors: Affine) -> tuple[Array, Array, Array]:
-    """Entries that look like multiples of an earlier one, that one, and the factors. Nothing is verified."""
+def multiples(vectors: Affine, entries: Array) -> tuple[Array, Array, Array]:
+    """Those of the entries that look like multiples of an earlier one, that one, and the factors; all unverified."""
     weights = np.random.default_rng(0).random((2, int(vectors.columns.max()) + 2)) + 1.0
-    first, second = (vectors.at(each) + vectors.offset * each[-1] for each in weights)
+    first, second = ((vectors.at(each) + vectors.offset * each[-1])[entries] for each in weights)
     keys = first / second
     order = np.argsort(keys)
     is_new = np.append(True, ~(np.diff(keys[order]) <= SAME_FINGERPRINT * np.abs(keys[order[1:]])))
     leaders = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
     copies, leaders = order[order != leaders], leaders[order != leaders]
-    return copies, leaders, second[copies] / second[leaders]
+    return entries[copies], entries[leaders], second[copies] / second[leaders]
 
 
 def merge_repeated_rows(flat: Flat) -> bool:
@@ -42,14 +42,12 @@ def merge_repeated_rows(flat: Flat) -> bool:
     slots = np.flatnonzero((flat.is_inequality | flat.is_equality) & ~flat.is_domain & (flat.lengths > 0))
     if len(slots) < 2:
         return False
-    rows = flat.forms.take(slots)
-    copies, leaders, factors = multiples(rows)
+    copies, leaders, factors = multiples(flat.forms, slots)
     if not len(copies):
         return False
-    original = rows.take(copies)
-    rest = (original - rows.take(leaders).scaled(factors)).merged()
+    original = flat.forms.take(copies)
+    rest = (original - flat.forms.take(leaders).scaled(factors)).merged()
     same = (rest.lengths() == 0) & (np.abs(rest.offset) <= ROUNDING * np.abs(original.offset))
-    copies, leaders = slots[copies], slots[leaders]
     opposite = flat.is_inequality[copies] & (factors < 0)
     # A repeated bound costs nothing.
     same &= (flat.is_equality[copies] == flat.is_equality[leaders]) & (opposite | ~flat.is_bound[copies])

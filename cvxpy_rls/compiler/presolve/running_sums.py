@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.affine_atoms import SHORT_SUM
 from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, distinct, marked
@@ -58,7 +58,8 @@ def row_steps(matrix: LinearMap) -> sp.coo_array | None:
         return sp.eye_array(height, format="coo")
     if not isinstance(matrix, Dense | Sparse) or min(height, matrix.entries / height) <= SHORT_SUM:
         return None
-    rows, most = matrix.matrix, MOST_NEW_TERMS * height + width
+    rows: Matrix = matrix.matrix
+    most = MOST_NEW_TERMS * height + width
     if sp.issparse(rows) and rows.format == "csc":
         # Its rows are dear to read. In a running sum, nearly every entry is followed by an equal one just below it.
         middle = slice(rows.nnz // 2, rows.nnz // 2 + 8 * SHORT_SUM)
@@ -90,7 +91,7 @@ def lift_rows(flat: Flat) -> bool:
 
 
 def _runs(rows: Affine, end: int) -> tuple[Array, Array]:
-    """The sums of one run have their first two terms, or their last two, in the same ratio. Each row's run, and scale."""
+    """Each row's run and scale. The sums of a run have their first two terms, or their last two, in one ratio."""
     order, lengths = (
         np.argsort(rows.rows * (rows.columns.max() + 1) + end * rows.columns, kind="stable"),
         rows.lengths(),

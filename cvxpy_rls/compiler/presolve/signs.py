@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import stack
-from cvxpy_rls.compiler.presolve.flat import Flat, distinct
+from cvxpy_rls.compiler.presolve.flat import Flat, distinct, marked
 from cvxpy_rls.compiler.presolve.shapes import is_even, rising_half
 
 
@@ -25,9 +25,9 @@ def lone_in_even(flat: Flat) -> Array:
 
 def known_signs(flat: Flat) -> Array:
     """By slot: the sign that its variable's bounds give to an entry of an even atom, or 0."""
-    terms = flat.on_variables.only(lone_in_even(flat)[flat.on_variables.rows])
-    signs = np.zeros(flat.forms.size, dtype=np.int8)
-    if len(terms.values):
+    terms, signs = flat.on_variables, np.zeros(flat.forms.size, dtype=np.int8)
+    is_bounded = marked(terms.columns[flat.is_bound[terms.rows]], len(flat.maker))
+    if len((terms := terms.only(lone_in_even(flat)[terms.rows] & is_bounded[terms.columns])).values):
         ends = np.array([terms.values * bound[terms.columns] + terms.offset[terms.rows] for bound in bounds(flat)])
         signs[terms.rows] = np.where(ends.min(axis=0) >= 0, 1, np.where(ends.max(axis=0) <= 0, -1, 0))
     return signs
@@ -35,7 +35,7 @@ def known_signs(flat: Flat) -> Array:
 
 def all_signed(flat: Flat, signs: Array) -> Array:
     """By slot: whether every slot of its group has a sign."""
-    return np.logical_and.reduceat(signs != 0, flat.first)[flat.owner]
+    return np.logical_and.reduceat(signs != 0, flat.first)[flat.owner] if signs.any() else signs != 0
 
 
 def halve(flat: Flat, slots: Array, signs: Array) -> None:

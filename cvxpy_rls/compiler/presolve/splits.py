@@ -14,13 +14,14 @@ from cvxpy_rls.compiler.presolve.trail import Formula
 
 
 def join_splits(flat: Flat) -> bool:
-    if not flat.is_bound.any():
+    if np.count_nonzero(flat.is_bound) < 2:
         return False
     lower, upper = bounds(flat)
     side = np.isfinite(lower) * 1 - np.isfinite(upper)
     terms, size = flat.on_variables, len(side)
     terms = terms.only((side[terms.columns] != 0) & ~flat.is_bound[terms.rows])
-    if not len(terms.values):
+    # Each part has a cost, and a use that it shares.
+    if np.count_nonzero(np.bincount(terms.columns) > 1) < 2:
         return False
     signs = known_signs(flat)
     is_signed = all_signed(flat, signs)
@@ -31,11 +32,11 @@ def join_splits(flat: Flat) -> bool:
     if len(parts) < 2:
         return False
     reads = terms.only(shared)
-    vectors = Affine(reads.columns, reads.rows, reads.values * side[reads.columns], np.zeros(size)).take(parts)
-    unders, overs, factors = multiples(vectors)
+    vectors = Affine(reads.columns, reads.rows, reads.values * side[reads.columns], np.zeros(size))
+    unders, overs, factors = multiples(vectors, parts)
     paired = (factors < 0) & ((vectors.take(unders) - vectors.take(overs).scaled(factors)).merged().lengths() == 0)
     chosen = np.flatnonzero(paired)[firsts(overs[paired])]
-    unders, overs, factors = parts[unders[chosen]], parts[overs[chosen]], factors[chosen]
+    unders, overs, factors = unders[chosen], overs[chosen], factors[chosen]
     kept = flat.worth_it(np.append(overs, unders))[: len(overs)]
     if not kept.any():
         return False

@@ -17,6 +17,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.records import Record
 
 # Past every real column.
 PROBE = 1 << 31
@@ -43,7 +44,7 @@ class Formula(NamedTuple):
         values[self.columns] = self.function(self.argument.at(values) + shifts)
 
 
-class _Transfer(NamedTuple):
+class _Transfer(Record):
     """The constant of each target has gained its slope times that of its source."""
 
     targets: Array
