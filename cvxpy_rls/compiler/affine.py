@@ -132,6 +132,8 @@ class Affine:
             return self
         width = int(self.columns.max()) + 1
         places = self.rows * width + self.columns
+        if (places[1:] > places[:-1]).all():
+            return self
         order = np.argsort(places, kind="stable")
         places = places[order]
         changes = places[1:] != places[:-1]

@@ -106,12 +106,13 @@ def _ranks(flat: Flat, claimed: Affine, direction: int) -> Array:
 
 def _outermost(flat: Flat, own: Affine) -> Array:
     """By column: whether it has rows here, and none of these rows depends on it but its own, directly."""
-    slots, which = flat.slots(flat.owner[own.rows])
-    rows = flat.forms.take(slots)
-    owners = own.columns[which[rows.rows]]
+    owners = np.full(len(flat.kind), -1)
+    owners[flat.owner[own.rows]] = own.columns
+    owners, columns = owners[flat.owner][flat.forms.rows], flat.forms.columns
+    reads = np.flatnonzero((owners >= 0) & (owners != columns))
     layers = [marked(own.columns, len(flat.maker))]
     while layers[-1].any() and len(layers) <= DEEPEST:
-        layers.append(layers[-1] & flat.ancestors(rows.columns[layers[-1][owners] & (rows.columns != owners)]))
+        layers.append(layers[-1] & flat.ancestors(columns[reads[layers[-1][owners[reads]]]]))
     flat.is_state |= layers[0] & marked(flat.home[layers[-1]], len(flat.names))[flat.home]
     return layers[0] & ~layers[1] & ~flat.is_state
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.presolve.flat import Flat, firsts, marked
+from cvxpy_rls.compiler.presolve.flat import Flat, firsts, is_linear, marked
 from cvxpy_rls.compiler.presolve.signs import all_signed, halve, known_signs
-from cvxpy_rls.oracles.linear import LinearMap
 
 # A row that could be solved for more variables, such as sum(w) == 1, defines none of them. Huber's QP has three.
 MOST_CHOICES = 3
@@ -59,7 +58,7 @@ def _is_cheap(flat: Flat, pivots: Affine) -> Array:
     """A data matrix must not come to multiply anything wider than it does, nor its own product."""
     forms, terms = flat.forms, flat.on_variables
     lengths = flat.lengths[pivots.rows] - 1
-    is_product = flat.where(lambda kind: isinstance(kind.action, LinearMap))[flat.owner]
+    is_product = flat.where(is_linear)[flat.owner]
     multiplied = marked(terms.columns[is_product[terms.rows]], len(flat.maker))[pivots.columns]
     reads_product = marked(forms.rows[flat.maker[forms.columns] >= 0], forms.size)[pivots.rows]
     is_short = (lengths <= 2) & ~reads_product

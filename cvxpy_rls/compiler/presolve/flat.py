@@ -45,6 +45,10 @@ class Kind(NamedTuple):
         return self.action.shape[0] if isinstance(self.action, LinearMap) else int(isinstance(self.action, Rule))
 
 
+def is_linear(kind: Kind) -> bool:
+    return isinstance(kind.action, LinearMap)
+
+
 def runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
     """The numbers in the runs, one run after another, and the run of each."""
     owners = np.repeat(np.arange(len(starts)), lengths)
@@ -108,7 +112,7 @@ class Flat:
 
     def where(self, test: Callable[[Kind], bool]) -> Array:
         """For every group, whether it is live and of such a kind."""
-        return self.by_kind(test) & self.live
+        return self.by_kind(test) & self.live if self.has(test) else np.zeros(len(self.kind), dtype=bool)
 
     def made_by(self, test: Callable[[Kind], bool]) -> Array:
         """For every column, whether a group of such a kind makes it."""
@@ -116,7 +120,7 @@ class Flat:
 
     def sorted_by_kind(self, groups: Array) -> Iterator[tuple[Kind, Array]]:
         kinds, groups = list(self.kinds), groups[np.argsort(self.kind[groups], kind="stable")]
-        for part in np.split(groups, firsts(self.kind[groups])[1:]) if len(groups) else ():
+        for part in np.split(groups, np.flatnonzero(np.diff(self.kind[groups])) + 1) if len(groups) else ():
             yield kinds[self.kind[part[0]]], part
 
     @cached_property
@@ -166,7 +170,7 @@ class Flat:
     @cached_property
     def is_curved(self) -> Array:
         """By column: whether it depends on an atom."""
-        made, is_product = self.maker >= 0, self.where(lambda kind: isinstance(kind.action, LinearMap))
+        made, is_product = self.maker >= 0, self.where(is_linear)
         groups, inputs = ~is_product, self.forms.only(is_product[self.owner][self.forms.rows])
         while True:
             curved = made & groups[np.maximum(self.maker, 0)]
@@ -223,15 +227,17 @@ class Flat:
         self._extend(len(makers), maker=makers, home=homes, is_state=False, needed=False)
         return np.arange(len(self.maker) - len(makers), len(self.maker))
 
-    def _add_groups(self, action: Any, role: Role, argument: Affine, widths: Array, origins: Array) -> Array:
-        groups = np.arange(len(widths)) + len(self.kind)
-        sizes, which = np.unique(widths, return_inverse=True)
-        kinds = np.array([self.number(Kind(action, role, width)) for width in sizes.tolist()], dtype=np.intp)[which]
+    def _add_groups(self, action: Any, role: Role, argument: Affine, widths: Array, origins: Array) -> Affine:
+        """Returns the argument as it is stored."""
+        groups, sizes = np.arange(len(widths)) + len(self.kind), distinct(widths)
+        kinds = np.array([self.number(Kind(action, role, width)) for width in sizes.tolist()], dtype=np.intp)
         first, tickets = self.forms.size + np.cumsum(widths) - widths, self.trail.issue(argument.size)
-        self._extend(len(groups), kind=kinds, first=first, output=0, origin=origins, side=0.0, live=True)
+        self._extend(len(groups), kind=kinds[np.searchsorted(sizes, widths)], first=first, origin=origins)
+        self._extend(len(groups), output=0, side=0.0, live=True)
         self._extend(argument.size, magnitude=np.abs(argument.offset), ticket=tickets, owner=np.repeat(groups, widths))
-        self._changed(stack([self.forms, self.trail.settle(tickets, argument.merged())]))
-        return groups
+        argument = self.trail.settle(tickets, argument).merged()
+        self._changed(stack([self.forms, argument]))
+        return argument
 
     def add_variables(self, starts: Formula, origins: Array) -> Affine:
         """`starts` gives their first values; its own columns are ignored."""
@@ -246,16 +252,18 @@ class Flat:
         """Atoms or products, one for each origin, whose arguments lie one after another."""
         if not len(origins):
             return Affine.constant(np.zeros(0))
-        groups = self._add_groups(action, Role.ATOM, argument, np.broadcast_to(widths, len(origins)), origins)
+        groups, before = np.arange(len(origins)) + len(self.kind), self.forms.size
+        argument = self._add_groups(action, Role.ATOM, argument, np.broadcast_to(widths, len(origins)), origins)
         outputs = Kind(action, Role.ATOM, 0).outputs
         columns = self._add_columns(np.repeat(groups, outputs), np.repeat(origins, outputs))
         self.output[groups] = columns[::outputs]
-        self.trail.added += [self._formula(kind, part) for kind, part in self.sorted_by_kind(groups)]
+        for kind, part in self.sorted_by_kind(groups):
+            self.trail.added.append(self._formula(kind, part, argument.take(self.slots(part)[0] - before)))
         return Affine.picking(columns)
 
     def add_rows(self, cone: MultiplierCone, rows: Affine, origins: Array, sides: Array | float = 0.0) -> None:
-        groups = self._add_groups(cone, Role.CONSTRAINT, rows, np.ones(rows.size, dtype=np.intp), origins)
-        self.side[groups] = sides
+        self._add_groups(cone, Role.CONSTRAINT, rows, np.ones(rows.size, dtype=np.intp), origins)
+        self.side[len(self.side) - rows.size :] = sides
 
     def add_to(self, slots: Array, terms: Affine, without: Array | None = None) -> None:
         """Add entry i of the terms to slot slots[i]. The triplets that `without` marks, in those slots, go."""
@@ -317,14 +325,14 @@ class Flat:
         """The columns of groups of one kind, (groups, outputs)."""
         return self.output[groups, None] + np.arange(kind.outputs)
 
-    def _formula(self, kind: Kind, groups: Array) -> Formula:
-        argument = self.forms.take(self.slots(groups)[0])
+    def _formula(self, kind: Kind, groups: Array, argument: Affine) -> Formula:
         return Formula.of(self.outputs(groups, kind).reshape(-1), argument, kind.action, kind.width)
 
     def _keep_needed(self, groups: Array) -> None:
         for kind, part in self.sorted_by_kind(groups):
             if len(part := part[self.needed[self.outputs(part, kind)].any(axis=1)]):
-                self._keep(self._formula(kind, part), self.ticket[self.slots(part)[0]])
+                slots = self.slots(part)[0]
+                self._keep(self._formula(kind, part, self.forms.take(slots)), self.ticket[slots])
 
     def _keep(self, formula: Formula, tickets: Array) -> None:
         self.trail.removed.append((formula, tickets))

@@ -8,7 +8,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve.flat import OBJECTIVE, VARIABLE, Flat, Kind, distinct
+from cvxpy_rls.compiler.presolve.flat import OBJECTIVE, VARIABLE, Flat, Kind, distinct, marked
 from cvxpy_rls.compiler.presolve.trail import Trail
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.linear import LinearMap
@@ -82,7 +82,7 @@ def levels(flat: Flat) -> Array:
     made, count = flat.forms.only(flat.maker[flat.forms.columns] >= 0), len(flat.kind)
     readers = Affine(flat.maker[made.columns], flat.owner[made.rows], made.values, np.zeros(count))
     waiting, result = np.bincount(readers.columns, minlength=count), np.zeros(count, dtype=np.intp)
-    ready, level = np.flatnonzero(waiting == 0), 0
+    ready, level = np.flatnonzero((waiting == 0) & flat.live), 0
     while len(ready):
         result[ready], level = level, level + 1
         reached = readers.take(ready).columns
@@ -132,10 +132,11 @@ def _blocks(flat: Flat) -> list[Array]:
     Rows that have come to read an atom go apart from those that have not, which are cheaper.
     """
     groups = np.flatnonzero(flat.live)[1:]
-    is_curved = np.bincount(flat.owner, flat.curved(flat.forms), len(flat.kind)) > 0
-    is_constraint = flat.by_kind(lambda kind: not kind.outputs)
-    stage = np.where(is_constraint, len(flat.kind), levels(flat))
-    keys = np.stack([flat.kind, is_curved, flat.origin, stage])[:, groups]
-    order = np.lexsort(keys)
-    changes = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+    forms = flat.forms
+    is_curved = marked(flat.owner[forms.rows[flat.is_curved[forms.columns]]], len(flat.kind))[groups]
+    is_constraint = flat.by_kind(lambda kind: not kind.outputs)[groups]
+    stages = np.where(is_constraint, len(flat.kind), levels(flat)[groups])
+    sorts = (flat.origin[groups] * 2 + is_curved) * len(flat.kinds) + flat.kind[groups]
+    order = np.lexsort((sorts, stages))
+    changes = np.flatnonzero(np.diff(sorts[order]) | np.diff(stages[order])) + 1
     return np.split(groups[order], changes) if len(groups) else []

@@ -6,13 +6,12 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
-from cvxpy_rls.compiler.presolve.flat import Flat, Kind
+from cvxpy_rls.compiler.presolve.flat import Flat, Kind, is_linear
 from cvxpy_rls.oracles.atoms.perspective import PerspectiveLogSumExp
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.atoms.singular import MildPower, NegLog, SingularPower
 from cvxpy_rls.oracles.atoms.smooth import EvenPower, Exp, Huber, Logistic, LogSumExp, Rising, Square, XExp
 from cvxpy_rls.oracles.atoms.support import Support
-from cvxpy_rls.oracles.linear import LinearMap
 from cvxpy_rls.sets.balls import Ball, L1Ball, NonnegativePart
 from cvxpy_rls.sets.cones import Nonnegative, SecondOrder
 from cvxpy_rls.sets.curved import ConcaveNormDual, DualNormBall, GeoMeanDual, Paraboloid, RelativeEntropyDual
@@ -85,12 +84,13 @@ def trends(flat: Flat) -> Array:
     The model is convex, so a smaller value of an atom is never worse.
     """
     table = np.array([_trends(kind) for kind in flat.kinds], dtype=np.int8)
-    result = table[flat.kind, 1][flat.owner]
-    result[flat.first + flat.width - 1] = table[flat.kind, 2]
-    result[flat.first] = table[flat.kind, 0]
-    is_product = flat.where(lambda kind: isinstance(kind.action, LinearMap))
+    result = table[:, 1][flat.kind][flat.owner]
+    if (table != table[:, 1:2]).any():
+        result[flat.first + flat.width - 1] = table[:, 2][flat.kind]
+        result[flat.first] = table[:, 0][flat.kind]
+    is_product = flat.where(is_linear)
     if is_product.any():
-        reads = flat.forms.only((is_product[flat.maker] & (flat.maker >= 0))[flat.forms.columns])
+        reads = flat.forms.only(flat.made_by(is_linear)[flat.forms.columns])
         makers, count = flat.maker[reads.columns], len(flat.kind)
         pushes = np.bincount(makers, np.sign(reads.values) * result[reads.rows], count)
         agreed = is_product & (np.abs(pushes) == np.bincount(makers, minlength=count))
