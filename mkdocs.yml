@@ -13,6 +13,7 @@ nav:
       - when-to-use.md
       - options.md
       - statuses.md
+      - presolve.md
       - atoms.md
       - compare-and-plot.md
       - operators.md

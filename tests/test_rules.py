@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
+from cvxpy_rls.oracles.atoms.perspective import PerspectiveLogSumExp
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.atoms.singular import MildPower, NegEntropy, NegLog, SingularPower
 from cvxpy_rls.oracles.atoms.smooth import (
@@ -57,6 +58,7 @@ CASES = [
     (Trace(SingularPower(-1.0)), 9, lambda u: np.trace(np.linalg.inv(symmetric(u)))),
     (Trace(NegEntropy()), 9, lambda u: sum(value * np.log(value) for value in np.linalg.eigvalsh(symmetric(u)))),
     (Support(Simplex()), 4, np.max),
+    (PerspectiveLogSumExp(), 4, lambda u: u[-1] * logsumexp(u[:-1] / u[-1])),
 ]
 NAMES = [f"{type(case[0]).__name__}-{index}" for index, case in enumerate(CASES)]
 every_rule = pytest.mark.parametrize(("rule", "d"), [case[:2] for case in CASES], ids=NAMES)

@@ -1,5 +1,7 @@
 """Random models in two spellings: with atoms, and with the extra variables and rows of a textbook or a library."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 from judges import solve_with_clarabel
@@ -308,23 +310,29 @@ def weighed_constraints(problem):
         else:
             assert isinstance(constraint, cp.constraints.Equality) or np.all(dual >= 0)
             terms.append(cp.sum(cp.multiply(dual, constraint.expr)))
-    return sum(terms)
+    return cp.sum(cp.hstack(terms))
 
 
-def least_near(problem, expression, centres):
-    """The least value of the expression, less a little, within about one unit of the centres; by Clarabel."""
-    pull = sum(cp.sum_squares(variable - centres[variable.id]) for variable in problem.variables())
-    return solve_with_clarabel(cp.Problem(cp.Minimize(expression + 0.1 * pull))).solution.opt_val
+def _least(expression, constraints=()):
+    """By Clarabel. The variables keep their values."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the expression is long
+        problem = cp.Problem(cp.Minimize(expression), list(constraints))
+        values = [(variable, variable.value) for variable in problem.variables()]
+        least = solve_with_clarabel(problem).solution.opt_val
+    for variable, value in values:
+        variable.save_value(value)
+    return least
 
 
 def dual_bound(problem):
     """The Lagrangian's best value near the solution. It is the optimum only if the duals are optimal."""
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
-    centres = {variable.id: variable.value for variable in problem.variables()}
-    return sign * least_near(problem, sign * problem.objective.expr + weighed_constraints(problem), centres)
+    pull = sum(cp.sum_squares(variable - variable.value) for variable in problem.variables())
+    return sign * _least(sign * problem.objective.expr + weighed_constraints(problem) + 0.1 * pull)
 
 
 def certified_excess(problem):
     """The least of the weighed constraints, over a wide box. It is positive only if the duals prove infeasibility."""
     box = [cp.abs(variable) <= 100 for variable in problem.variables()]
-    return solve_with_clarabel(cp.Problem(cp.Minimize(weighed_constraints(problem)), box)).solution.opt_val
+    return _least(weighed_constraints(problem), box)

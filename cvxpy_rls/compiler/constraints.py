@@ -26,8 +26,8 @@ class Multipliers(Protocol):
     def of(self, constraint: Constraint) -> Array:
         """The constraint's multipliers, (width, groups)."""
 
-    def slope(self, atom: Application) -> Array:
-        """The subgradient of the atom that goes with them, (width, groups)."""
+    def slope(self, atom: Application, weights: Array) -> Array:
+        """The atom's subgradient that goes with them, (width, groups), times its weights in the Lagrangian."""
 
 
 DualReader: TypeAlias = Callable[[Multipliers], Any]
@@ -113,7 +113,7 @@ def _exponential(walk: Walker, constraint: Any) -> DualReader:
 
     def read(multipliers: Multipliers) -> Array:
         weight = multipliers.of(rows)
-        others = multipliers.of(domain).reshape(2, -1) - weight * multipliers.slope(atom)
+        others = multipliers.of(domain).reshape(2, -1) - multipliers.slope(atom, weight[0])
         return np.vstack([-weight, others]).T.reshape(-1)
 
     return read
@@ -136,8 +136,9 @@ def _power_cones(walk: Walker, bases: Affine, z: Affine, powers: Array) -> DualR
     domain = walk.require(Nonnegative(), -bases, role=Role.DOMAIN)
 
     def read(multipliers: Multipliers) -> Array:
-        slopes = np.hstack([multipliers.slope(mean) for mean in means])[:, np.argsort(order)]
-        duals = -multipliers.of(rows) * np.vstack([slopes, multipliers.slope(size)])
+        weights = multipliers.of(rows)[0]
+        slopes = [multipliers.slope(mean, weights[chosen]) for mean, chosen in zip(means, members, strict=True)]
+        duals = -np.vstack([np.hstack(slopes)[:, np.argsort(order)], multipliers.slope(size, weights)])
         duals[:-1] += multipliers.of(domain).reshape(width, -1)
         return duals
 

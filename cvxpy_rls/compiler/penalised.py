@@ -32,11 +32,11 @@ class PenalisedMultipliers(Record):
     def of(self, constraint: Constraint) -> Array:
         if constraint in self.form.functions:
             return self.duals.factor * self.duals.functions[self.form.functions[constraint]].reshape(1, 1)
-        return self.duals.factor * self.slope(self.form.penalties[constraint])
+        return self.slope(self.form.penalties[constraint], self.duals.factor)
 
-    def slope(self, atom: Application) -> Array:
+    def slope(self, atom: Application, weights: Array | float) -> Array:
         block, positions = self.form.places[atom]
-        return self.duals.gradients[block - 1][:, positions]
+        return weights * self.duals.gradients[block - 1][:, positions]
 
 
 def penalise(model: Model) -> Penalised:

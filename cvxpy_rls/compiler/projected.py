@@ -50,11 +50,11 @@ class ProjectedMultipliers:
     def of(self, constraint: Constraint) -> Array:
         return self.rows[None, self.form.spans[constraint]]
 
-    def slope(self, atom: Application) -> Array:
+    def slope(self, atom: Application, weights: Array) -> Array:
         if atom not in self.form.places:  # the norm of a ball in X
-            return atom.rule.exact(atom.argument.at(self.columns).reshape(atom.width, -1))[1]
+            return weights * atom.rule.exact(atom.argument.at(self.columns).reshape(atom.width, -1))[1]
         block, positions = self.form.places[atom]
-        return self.gradients[block - 1][:, positions]
+        return weights * self.gradients[block - 1][:, positions]
 
 
 def project(model: Model) -> Projected:

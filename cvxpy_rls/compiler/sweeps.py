@@ -52,7 +52,7 @@ def reverse(model: Model, multipliers: Multipliers, weight: float) -> tuple[Arra
             pulled = multipliers.of(reader)
         elif isinstance(reader, Application):
             weights = columns[reader.start : reader.start + reader.size]
-            pulled = np.where(weights != 0, weights * multipliers.slope(reader), 0.0)
+            pulled = np.nan_to_num(multipliers.slope(reader, weights))  # of no weight, a slope may have overflowed
         elif isinstance(reader, Multiplication):
             weights = columns[reader.start : reader.start + reader.size]
             pulled = reader.map.adjoint(weights.reshape(-1, reader.map.shape[0]))

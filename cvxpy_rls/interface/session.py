@@ -23,8 +23,7 @@ from cvxpy_rls.interface.threads import share_cores
 from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, variable_values
 from cvxpy_rls.interface.warm import Snapshot, same_layout
 from cvxpy_rls.interface.written import WrittenModel
-from cvxpy_rls.oracles.calibration import Calibration, calibrate, is_alike
-from cvxpy_rls.oracles.program import Program
+from cvxpy_rls.oracles.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
 
 # glibc hands freed arrays back to the system, and pays page faults to get them again, unless it has once freed a larger
@@ -51,7 +50,6 @@ class Session:
         self._compiled: Compiled | None = None
         self._calibrated: Snapshot | None = None
         self._memory: Memory | None = None
-        self._audited: tuple[Program, Calibration] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled or copied problem starts afresh: all of this is derived, and some of it is large."""
@@ -93,39 +91,33 @@ class Session:
         return last
 
     def _oracle(self, compiled: Compiled, feasible: bool) -> tuple[SmoothedOracle, Memory | None]:
-        program, memory, self._memory = compiled.form.program, self._memory, None
+        program, snapshot, presolved = compiled.form.program, compiled.snapshot, compiled.presolved
+        written = WrittenModel(presolved, compiled.form, compiled.written.program, feasible) if presolved else None
+        memory, self._memory = self._memory, None
         earlier = None if memory is None else memory.problem
         if not isinstance(earlier, SmoothedOracle) or not same_layout(program, earlier.program):
-            earlier = None
-        if earlier is None or self._calibrated is None or not compiled.snapshot.near(self._calibrated):
-            self._calibrated, self._audited, calibration = compiled.snapshot, None, calibrate(program)
-        else:
-            calibration = earlier.calibration
-        oracle = SmoothedOracle(program, calibration, self._written(compiled, calibration, feasible))
-        if earlier is None or not is_alike(calibration, earlier.calibration):
+            self._calibrated = snapshot
+            return SmoothedOracle(program, calibrate(program), written), None
+        calibration = earlier.calibration
+        if self._calibrated is None or not snapshot.near(self._calibrated):
+            self._calibrated, calibration = snapshot, calibrate(program)
+        oracle = SmoothedOracle(program, calibration, written)
+        if not is_alike(calibration, earlier.calibration):
             return oracle, None
         oracle.resume(earlier)
         return oracle, memory
 
-    def _written(self, compiled: Compiled, reduced: Calibration, feasible: bool) -> WrittenModel | None:
-        if compiled.presolved is None:
-            return None
-        program = compiled.written.program
-        if self._audited is None or not same_layout(program, self._audited[0]):
-            self._audited = program, calibrate(program, scale=compiled.presolved.scales(reduced.scales.variables))
-        return WrittenModel(compiled.presolved, compiled.form, program, self._audited[1], feasible)
-
 
 def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:
-    def sizes(model: Model, form: Penalised) -> str:
+    def sizes(model: Model, form: Penalised, link: str) -> str:
         rows = sum(constraint.argument.size for constraint in model.constraints)
-        return f"{form.program.tape.variables} variables, {rows} constraint rows"
+        return f"{form.program.tape.variables} variables{link}{rows} constraint rows"
 
     entries = sum(matrix.entries for matrix in set(compiled.written.program.tape.maps))
     done = "nothing to remove" if settings.presolve else "off"
     if compiled.presolved:
-        done = f"{compiled.presolved.summary}; left {sizes(compiled.solved, compiled.form)}"
-    return {"problem": f"{sizes(compiled.model, compiled.written)}, {entries} data entries", "presolve": done}
+        done = f"{compiled.presolved.summary}; {sizes(compiled.solved, compiled.form, ' and ')} are left"
+    return {"problem": f"{sizes(compiled.model, compiled.written, ', ')}, {entries} data entries", "presolve": done}
 
 
 def _solution(

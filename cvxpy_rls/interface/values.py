@@ -37,7 +37,7 @@ class NoMultipliers:
     def of(self, constraint: Constraint) -> Array:
         return np.zeros((constraint.width, constraint.groups))
 
-    def slope(self, atom: Application) -> Array:
+    def slope(self, atom: Application, weights: Array) -> Array:
         return np.zeros((atom.width, atom.size))
 
 

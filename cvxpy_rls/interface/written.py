@@ -4,12 +4,12 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.compiler import sweeps
-from cvxpy_rls.compiler.graph import Application
+from cvxpy_rls.compiler.graph import Application, Constraint
 from cvxpy_rls.compiler.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import FLAT, Auditor
-from cvxpy_rls.oracles.calibration import Calibration
+from cvxpy_rls.oracles.calibration import calibrate
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.protocol import Check, excluded_radius
 
@@ -20,46 +20,65 @@ CLEARANCES = (1e-14, 1e-12)
 # A ray's written direction is that of a chord this many times as long as the distance to its start.
 CHORD = 1e12
 
+# The audit's scales are measured again when a variable's size has changed by more than this factor.
+SAME_SIZE = 100.0
+
 
 class WrittenModel:
     """See `oracles.program.Written`."""
 
-    def __init__(
-        self, presolved: Presolved, reduced: Penalised, program: Program, calibration: Calibration, feasible: bool
-    ) -> None:
-        self._presolved, self._reduced, self._feasible = presolved, reduced, feasible
-        self._auditor, self._scale = Auditor(program, calibration), calibration.scales.variables
+    def __init__(self, presolved: Presolved, reduced: Penalised, program: Program, feasible: bool) -> None:
+        self._presolved, self._reduced, self._program, self._feasible = presolved, reduced, program, feasible
+        self._last: tuple[Array, Auditor] | None = None
         self.tape = program.tape
 
-    def _settle(self, x: Array, clearance: float = 0.0) -> Check:
-        return self._auditor.settle(self._presolved.point(x, clearance))
+    def _auditor(self, point: Array, scale: Array, moves: Array | float = 0.0) -> tuple[Array, Auditor]:
+        """With its scales. Those come from the point, since tolerances grow with its distance in scales."""
+        point = np.nan_to_num(point, posinf=0.0, neginf=0.0)
+        scales, last = self._presolved.scales(scale, np.maximum(np.abs(point), moves)), self._last
+        if last is None or np.abs(np.log(scales / last[0])).max() > np.log(SAME_SIZE):
+            self._last = last = scales, Auditor(self._program, calibrate(self._program, None, point, scales))
+        return last
 
-    def confirm(self, check: Check) -> Check:
-        written = self._settle(check.x)
-        if self._feasible and check.margin <= 0:
-            enough = next((share for share in CLEARANCES if self._settle(check.x, share).margin <= 0), None)
-            written = written if enough is None else self._settle(check.x, 10 * enough)
+    def confirm(self, check: Check, scale: Array) -> Check:
+        point = self._presolved.point(check.x)
+        auditor = self._auditor(point, scale)[1]
+        written = auditor.settle(point)
+        for clearance in CLEARANCES if self._feasible and check.margin <= 0 else ():
+            if auditor.settle(self._presolved.point(check.x, clearance)).margin <= 0:
+                written = auditor.settle(self._presolved.point(check.x, 10 * clearance))
+                break
         margin = max(check.margin, written.margin) if written.margin > 0 else check.margin
         violation = max(check.violation, written.violation)
         return Check(check.x, written.objective, violation, written.excess, margin, written.x)
 
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool:
-        direction = np.where(np.abs(direction / scale) > FLAT * np.abs(direction / scale).max(), direction, 0.0)
-        length = CHORD * max(norm(x / scale), 1.0) / norm(direction / scale)
+        direction = direction / np.abs(direction / scale).max()
+        direction[np.abs(direction) <= FLAT * scale] = 0.0
+        length = CHORD * max(norm(x / scale), 1.0)
         near, far = (self._presolved.point(point) for point in (x, x + length * direction))
-        return self._auditor.recedes(near, far - near)
+        chord = (far - near) / length
+        return bool(np.isfinite(chord).all()) and self._auditor(near, scale, np.abs(chord))[1].recedes(near, chord)
 
-    def excludes(self, x: Array, duals: Duals, radius: float) -> bool:
+    def excludes(self, x: Array, duals: Duals, radius: float, scale: Array) -> bool:
         # A slack has no value outside its atom's domain, and the tangents can be read anywhere.
-        model, point = self._presolved.written, self._auditor.clip(self._presolved.point(x))
-        point[~np.isfinite(point)] = 0.0
+        model, point = self._presolved.written, np.nan_to_num(self._presolved.point(x), posinf=0.0, neginf=0.0)
+        scales, auditor = self._auditor(point, scale)
+        point = auditor.clip(point)
         multipliers = self._presolved.multipliers(PenalisedMultipliers(self._reduced, duals), 0.0)
 
-        def tangent(atom: Application, u: Array) -> Array:
-            is_support = isinstance(atom.rule, Support)
-            return np.sum(multipliers.slope(atom) * u, axis=0) if is_support else atom.rule.exact(u)[0]
+        values = sweeps.forward(model.graph, point, _finite_supports)
+        weights, pulled = sweeps.reverse(model, multipliers, 0.0)
+        # A support function counts as its tangent, which is its slope times its argument.
+        supports = [
+            atom for atom in model.graph.sources if isinstance(atom, Application) and isinstance(atom.rule, Support)
+        ]
+        readers: list[Application | Constraint] = [*model.constraints, *supports]
+        value = sum(np.sum(pulled[each] * each.argument.at(values), where=pulled[each] != 0) for each in readers)
+        value -= sum(weights[atom.value.columns] @ values[atom.value.columns] for atom in supports)
+        return excluded_radius(value, weights[sweeps.variable_columns(model.graph)], point, scales) > radius
 
-        values = sweeps.forward(model.graph, point, tangent)
-        gradient, pulled = sweeps.reverse(model, multipliers, 0.0)
-        value = sum(np.sum(pulled[c] * c.argument.at(values), where=pulled[c] != 0) for c in model.constraints)
-        return excluded_radius(value, gradient[sweeps.variable_columns(model.graph)], point, self._scale) > radius
+
+def _finite_supports(atom: Application, u: Array) -> Array:
+    values = atom.rule.exact(u)[0]
+    return np.nan_to_num(values, posinf=0.0) if isinstance(atom.rule, Support) else values

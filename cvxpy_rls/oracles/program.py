@@ -23,16 +23,16 @@ class Duals(NamedTuple):
 
 
 class Written(Protocol):
-    """The model as the user wrote it, where a program is what presolve left of it. Points are the program's."""
+    """The model as the user wrote it, of which presolve left a program. Points and scales are the program's."""
 
     tape: Tape
 
-    def confirm(self, check: Check) -> Check:
+    def confirm(self, check: Check, scale: Array) -> Check:
         """The check, with the written point, the objective there, and the worse of the two violations."""
 
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool: ...
 
-    def excludes(self, x: Array, duals: Duals, radius: float) -> bool: ...
+    def excludes(self, x: Array, duals: Duals, radius: float, scale: Array) -> bool: ...
 
 
 class Program(Record):

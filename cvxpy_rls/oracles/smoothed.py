@@ -213,7 +213,7 @@ class SmoothedOracle:
 
     def settle(self, x: Array) -> Check:
         check = self.auditor.settle(x)
-        return self._written.confirm(check) if self._written else check
+        return self._written.confirm(check, self.scales.variables) if self._written else check
 
     def recedes(self, x: Array, direction: Array) -> bool:
         if not self.auditor.recedes(x, direction):
@@ -222,7 +222,9 @@ class SmoothedOracle:
 
     def excludes(self, x: Array, multipliers: Duals, radius: float) -> bool:
         # Tightened constraints are not the user's, and nothing is claimed about them.
-        return self._written is None or bool(self._margin) or self._written.excludes(x, multipliers, radius)
+        if self._written is None or self._margin:
+            return True
+        return self._written.excludes(x, multipliers, radius, self.scales.variables)
 
     def recentre(self, point: SmoothedPoint, duals: Array, eps: float, allowance: float) -> SmoothedPoint:
         if not self.softenings:

@@ -50,7 +50,7 @@ def remove_defined(flat: Flat) -> bool:
     signs = known_signs(flat)
     halve(flat, terms.rows[marked(pivots.columns, size)[terms.columns] & all_signed(flat, signs)[terms.rows]], signs)
     solve_for(flat, pivots)
-    flat.report["variables defined by equalities"] += len(pivots.values)
+    flat.report["defined variables"] += len(pivots.values)
     return True
 
 

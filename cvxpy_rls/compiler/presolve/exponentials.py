@@ -125,7 +125,11 @@ def merge_cones(flat: Flat) -> bool:
     scale = y.take(first)
     limits = -plain(totals).at(np.ones(len(flat.maker))) / scale.values
     weights /= limits[which]
-    entries = _rests(flat, rows) + y.scaled(np.log(weights)) + probes(flat.ticket[y_slots])
+    entries = (
+        _rests(flat, rows)
+        + y.scaled(np.where(np.abs(weights - 1) < ROUNDING, 0.0, np.log(weights)))
+        + probes(flat.ticket[y_slots])
+    )
     common, widths = _common(flat, entries, which), np.bincount(which) + 1
     order = np.argsort(np.append(which, scale.positions), kind="stable")
     argument = stack([(entries - common.take(which)).merged(), scale + probes(tickets)]).take(order)

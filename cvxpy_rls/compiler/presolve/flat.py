@@ -76,7 +76,6 @@ class Flat:
     """See `layout.flatten`, which fills one."""
 
     forms: Affine  # of the slots; those of groups that are gone have no triplets
-    magnitude: Array  # by slot: the absolute sum of the constants that have gone into its offset
     ticket: Array  # by slot
     owner: Array  # by slot: its group
     kind: Array  # by group: its place in `kinds`
@@ -234,7 +233,7 @@ class Flat:
         first, tickets = self.forms.size + np.cumsum(widths) - widths, self.trail.issue(argument.size)
         self._extend(len(groups), kind=kinds[np.searchsorted(sizes, widths)], first=first, origin=origins)
         self._extend(len(groups), output=0, side=0.0, live=True)
-        self._extend(argument.size, magnitude=np.abs(argument.offset), ticket=tickets, owner=np.repeat(groups, widths))
+        self._extend(argument.size, ticket=tickets, owner=np.repeat(groups, widths))
         argument = self.trail.settle(tickets, argument).merged()
         self._changed(stack([self.forms, argument]))
         return argument
@@ -269,10 +268,9 @@ class Flat:
         """Add entry i of the terms to slot slots[i]. The triplets that `without` marks, in those slots, go."""
         forms, terms = self.forms, self.trail.settle(self.ticket[slots], terms)
         touched = marked(slots, forms.size)
-        self.magnitude = self.magnitude + np.bincount(slots, np.abs(terms.offset), forms.size)
         stays = touched[forms.rows] if without is None else touched[forms.rows] & ~without
         terms = (forms.only(stays) + terms.summed(slots, forms.size)).merged()
-        terms.offset[touched & (np.abs(terms.offset) < ROUNDING * self.magnitude)] = 0.0
+        terms.offset[touched & (np.abs(terms.offset) < ROUNDING * self.trail.magnitudes[self.ticket])] = 0.0
         forms = forms.only(~touched[forms.rows])
         forms.offset = np.zeros(forms.size)
         self._changed(forms + terms)

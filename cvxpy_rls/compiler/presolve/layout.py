@@ -57,7 +57,7 @@ def flatten(model: Model) -> tuple[Flat, Start]:
     kinds, counts, origins, starts = np.array(blocks).T
     widths, outputs = np.array([(kind.width, kind.outputs) for kind in flat.kinds])[kinds].T
     flat.forms = stack(arguments).merged()
-    flat.magnitude, flat.ticket, flat.trail = np.abs(flat.forms.offset), flat.forms.positions, Trail(flat.forms.size)
+    flat.ticket, flat.trail = flat.forms.positions, Trail(flat.forms.offset)
     flat.kind, flat.origin = np.repeat(kinds, counts), np.repeat(origins, counts)
     groups, ends, slots = np.arange(len(flat.kind)), np.cumsum(counts), np.cumsum(counts * widths) - counts * widths
     within = groups - np.repeat(ends - counts, counts)

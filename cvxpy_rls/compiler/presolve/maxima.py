@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.affine import ROUNDING, Affine
+from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import FEW, Flat, Kind, marked
 from cvxpy_rls.compiler.presolve.layout import levels
@@ -121,7 +121,5 @@ def make_hinges(flat: Flat) -> bool:
     for rule, share, chosen in ((POSITIVE_PART, 1.0, fits & ~even), (ABSOLUTE_VALUE, 0.5, fits & even)):
         a, b = first.take(np.flatnonzero(chosen)), second.take(np.flatnonzero(chosen))
         hinges = flat.add_outputs(rule, (a - b).scaled(share), flat.origin[atoms[chosen]])
-        base = (b.scaled(share) + a.scaled(1 - share)).merged()
-        base.offset[np.abs(base.offset) < ROUNDING * np.abs(b.offset)] = 0.0
-        flat.replace(atoms[chosen], hinges + base)
+        flat.replace(atoms[chosen], (hinges + b.scaled(share) + a.scaled(1 - share)).merged())
     return True

@@ -11,11 +11,13 @@ from cvxpy_rls.compiler.presolve.flat import Flat
 from cvxpy_rls.compiler.presolve.layout import Start, rebuild
 from cvxpy_rls.records import Record
 
+# For a variable that is zero throughout. Its square is still a number.
+LEAST_SCALE = 1e-150
+
 
 class _Restored(Record):
     slots: dict[Source | Constraint, int]
     duals: Array  # by slot
-    weights: Array  # by column
 
     def _entries(self, reader: Application | Constraint) -> Array:
         return self.duals[self.slots[reader] :][: reader.argument.size].reshape(-1, reader.width).T
@@ -23,9 +25,9 @@ class _Restored(Record):
     def of(self, constraint: Constraint) -> Array:
         return constraint.cone.project(self._entries(constraint))
 
-    def slope(self, atom: Application) -> Array:
-        weights = self.weights[atom.start : atom.start + atom.size]
-        return np.where(weights > 0, self._entries(atom) / weights, 0.0)
+    def slope(self, atom: Application, weights: Array) -> Array:
+        """The weights are in it already. It need not vanish with them, where the atom is infinitely steep."""
+        return self._entries(atom)
 
 
 class Presolved:
@@ -36,7 +38,7 @@ class Presolved:
         self._written_variables = sweeps.variable_columns(written.graph)
         self._variables = self._columns[: self.reduced.graph.sources[0].size]
         self._reads_outputs = np.append(flat.needed, False)[self._columns[len(self._variables) :]].any()
-        self.summary = ", ".join(f"{count:,} {what}" for what, count in flat.report.items())
+        self.summary = ", ".join(f"{what} {count}" for what, count in flat.report.items())
 
     def start(self, x: Array) -> Array:
         """The reduced variables that go with these written ones."""
@@ -48,16 +50,13 @@ class Presolved:
                 formula.fill(values)
         return np.nan_to_num(values[self._variables], nan=0.0, posinf=0.0, neginf=0.0)
 
-    def scales(self, scale: Array) -> Array:
-        """A typical move of each written variable, given one of each reduced variable."""
-        move = scale * np.random.default_rng(0).choice([-1.0, 1.0], len(scale))
-        here, *others = (self.point(step * move) for step in (0.0, 1.0, -1.0))
-        moves = np.nan_to_num(np.abs(others - here), nan=0.0, posinf=0.0).max(axis=0)
-        # A slack may be flat all along one line, so it shares its scale with the other entries of its variable.
-        sizes = np.array([source.size for source in self.written.graph.sources if type(source) is Source])
-        means = np.add.reduceat(moves, np.cumsum(sizes) - sizes) / sizes
-        is_kept = np.isin(self._written_variables, self._variables, kind="table")
-        return np.where(is_kept, moves, np.repeat(np.where(means > 0, means, moves.mean() or 1.0), sizes))
+    def scales(self, scale: Array, sizes: Array) -> Array:
+        """Of the written variables: their sizes, but at least the scale of one that stayed, or a removed one's mean."""
+        counts = np.array([source.size for source in self.written.graph.sources if type(source) is Source])
+        floors = np.zeros(self._size)
+        floors[self._written_variables] = np.repeat(np.add.reduceat(sizes, np.cumsum(counts) - counts) / counts, counts)
+        floors[self._variables] = scale
+        return np.maximum(np.maximum(sizes, floors[self._written_variables]), LEAST_SCALE)
 
     def point(self, x: Array, clearance: float = 0.0) -> Array:
         """The written variables that go with these reduced ones.
@@ -84,10 +83,9 @@ class Presolved:
 
     def multipliers(self, reduced: Multipliers, weight: float) -> Multipliers:
         """`weight` is the objective's: 1, or 0 in a certificate of infeasibility."""
-        duals, forms = np.zeros(self._trail.tickets), self._forms
+        duals = np.zeros(self._trail.tickets)
         duals[0] = weight
         for reader, pulled in sweeps.reverse(self.reduced, reduced, weight)[1].items():
             duals[self._tickets[reader]] = pulled
         self._trail.restore_duals(duals)
-        weights = np.bincount(forms.columns, forms.values * duals[forms.rows], self.written.graph.columns)
-        return _Restored(self._slots, duals, weights)
+        return _Restored(self._slots, duals)

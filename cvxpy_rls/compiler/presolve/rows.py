@@ -18,8 +18,8 @@ SAME_FINGERPRINT = 1e-11
 def drop_constant_rows(flat: Flat) -> bool:
     """A row that fails stays, and the solver proves with it that the model is infeasible."""
     slots = np.flatnonzero((flat.is_inequality | flat.is_equality) & (flat.lengths == 0))
-    offsets = flat.forms.offset[slots]
-    slots = slots[np.where(flat.is_equality[slots], np.abs(offsets), offsets) <= CONSISTENT * flat.magnitude[slots]]
+    offsets, magnitudes = flat.forms.offset[slots], flat.trail.magnitudes[flat.ticket[slots]]
+    slots = slots[np.where(flat.is_equality[slots], np.abs(offsets), offsets) <= CONSISTENT * magnitudes]
     if len(slots):
         flat.drop(flat.owner[slots])
     return bool(len(slots))

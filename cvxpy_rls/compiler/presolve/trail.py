@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.affine import ROUNDING, Affine
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.linear import LinearMap
 from cvxpy_rls.records import Record
@@ -65,8 +65,9 @@ def probes(tickets: Array) -> Affine:
 
 
 class Trail:
-    def __init__(self, tickets: int) -> None:
-        self.tickets = tickets
+    def __init__(self, constants: Array) -> None:
+        self.tickets = len(constants)
+        self.magnitudes = np.abs(constants)  # by ticket: the absolute sum of the constants that have gone into its own
         # With the tickets of its argument. Each formula reads columns that are removed later, or never.
         self.removed: list[tuple[Formula, Array]] = []
         self.added: list[Formula] = []  # each reads columns that were added earlier, or written
@@ -74,14 +75,24 @@ class Trail:
 
     def issue(self, count: int) -> Array:
         self.tickets += count
+        if self.tickets > len(self.magnitudes):
+            self.magnitudes = np.append(self.magnitudes, np.zeros(max(count, self.tickets // 4)))
         return np.arange(self.tickets - count, self.tickets)
 
     def settle(self, tickets: Array, function: Affine) -> Affine:
-        """The function's entries are to be, or be added to, the entries with these tickets. Returns it plain."""
+        """The function's entries are to be, or be added to, the entries with these tickets. Returns it plain.
+
+        The solver is blind to units, so a constant that is only what rounding left of larger ones becomes zero.
+        """
         probing = function.columns >= PROBE
         terms = function.only(probing)
-        self.dual_steps.append(_Transfer(tickets[terms.rows], terms.columns - PROBE, terms.values))
-        return function.only(~probing)
+        transfer = _Transfer(tickets[terms.rows], terms.columns - PROBE, terms.values)
+        self.dual_steps.append(transfer)
+        sums = np.bincount(terms.rows, np.abs(terms.values) * self.magnitudes[transfer.sources], function.size)
+        np.add.at(self.magnitudes, tickets, np.maximum(sums, np.abs(function.offset)))
+        function = function.only(~probing)
+        function.offset = np.where(np.abs(function.offset) < ROUNDING * sums, 0.0, function.offset)
+        return function
 
     def renewed(self, function: Affine) -> Affine:
         """The same function with one probe an entry, so that a long chain of sums does not pile them up."""

@@ -7,6 +7,9 @@ from cvxpy_rls.oracles.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.groups import HUGE, TINY, dot
 
+# Smaller shares would make subnormal numbers, which are slow.
+LEAST_LOG = -200.0
+
 
 class PerspectiveLogSumExp(Rule):
     """y log Σ exp(x_i / y) for u = (x, y) with y >= 0. At y = 0 it is the largest x_i, and has a kink.
@@ -47,7 +50,7 @@ class PerspectiveLogSumExp(Rule):
 def _at(x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
     """The value, each term's share, the shares' entropy, and their logarithms."""
     top = x.max(axis=-2, keepdims=True).clip(-HUGE, HUGE)
-    logs = np.maximum((x - top) / y, np.log(TINY))
+    logs = np.maximum((x - top) / y, LEAST_LOG)
     shares = np.exp(logs)
     total = shares.sum(axis=-2, keepdims=True)
     shares /= total
