@@ -97,7 +97,7 @@ class Judge:
                 self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
                 return answer, termination.INFEASIBLE
         self._idle_rounds = 0 if self._best is None or answer.error < 0.9 * self._best.error else self._idle_rounds + 1
-        if self._best is None or answer.error <= self._best.error:
+        if self._best is None or answer.error <= self._best.error or self._undercuts(answer.check, self._best):
             self._best = answer
         self._trusting |= answer.check.violation <= eps
         stalled = self._idle_rounds >= STALL_ROUNDS
@@ -108,6 +108,11 @@ class Judge:
         if stalled and self._best.error <= termination.INACCURATE_WITHIN * eps:
             self._best = self._best._replace(check=self._settled(self._best.check.x))
         return answer, termination.stalled(self._best, eps) if stalled else None
+
+    def _undercuts(self, check: Check, best: Answer) -> bool:
+        """A feasible point well below a bound shows that it was none."""
+        margin = termination.INACCURATE_WITHIN * self._eps * best.size
+        return check.violation <= self._eps and check.objective < best.bound.lower - margin
 
     def retract(self, answer: Answer) -> Answer:
         """The bounds so far were measured in wrong scales."""

@@ -40,9 +40,14 @@ def _core(kind: Kind) -> Any:
     return kind.action.dual_set if isinstance(kind.action, Support) else kind.action
 
 
+def _is(kind: Kind, *classes: type) -> bool:
+    """A subclass may be any function at all."""
+    return type(_core(kind)) in classes
+
+
 def is_even(kind: Kind) -> bool:
     """Whether the atom depends on the sizes of its entries alone, and grows with each."""
-    return kind.action == ABSOLUTE_VALUE or isinstance(_core(kind), (*_EVEN_RULES, Ball, DualNormBall, L1Ball))
+    return kind.action == ABSOLUTE_VALUE or _is(kind, *_EVEN_RULES, Ball, DualNormBall, L1Ball)
 
 
 def rising_half(rule: Rule) -> Rule:
@@ -53,29 +58,27 @@ def rising_half(rule: Rule) -> Rule:
 
 
 def is_rising_half(kind: Kind) -> bool:
-    core = _core(kind)
-    if isinstance(core, Rising):
-        return isinstance(core.inner, _EVEN_RULES)
-    return isinstance(core, NonnegativePart) and not core.free
+    if _is(kind, Rising):
+        return type(kind.action.inner) in _EVEN_RULES
+    return _is(kind, NonnegativePart) and not _core(kind).free
 
 
 def is_nonnegative(kind: Kind) -> bool:
-    others = Exp, Logistic, MildPower, Paraboloid
-    return is_even(kind) or is_rising_half(kind) or kind.action == POSITIVE_PART or isinstance(_core(kind), others)
+    is_hinge = is_rising_half(kind) or kind.action == POSITIVE_PART
+    return is_hinge or is_even(kind) or _is(kind, Exp, Logistic, MildPower, Paraboloid)
 
 
 def _trends(kind: Kind) -> tuple[int, int, int]:
     """Of the first entry, of those in the middle, and of the last."""
-    core = _core(kind)
-    if core is None or isinstance(core, _RISING) or kind.action == POSITIVE_PART or is_rising_half(kind):
+    if kind.action in (None, POSITIVE_PART) or _is(kind, *_RISING) or is_rising_half(kind):
         return 1, 1, 1
-    if isinstance(core, Permutahedron) and min(core.weights) >= 0:
+    if _is(kind, Permutahedron) and min(_core(kind).weights) >= 0:
         return 1, 1, 1
-    if isinstance(core, _FALLING):
+    if _is(kind, *_FALLING):
         return -1, -1, -1
-    if isinstance(core, Paraboloid | RelativeEntropyDual):
+    if _is(kind, Paraboloid, RelativeEntropyDual):
         return 0, 0, -1
-    return int(isinstance(core, SecondOrder)), 0, 0
+    return int(_is(kind, SecondOrder)), 0, 0
 
 
 def trends(flat: Flat) -> Array:
