@@ -4,6 +4,8 @@ A few rows or cones of its own bound t from below, and every other use of t want
 largest of those bounds. The same holds upside down: a variable's direction is 1 in the first case and -1 in the second.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxpy_rls.arrays import Array
@@ -20,12 +22,40 @@ from cvxpy_rls.oracles.atoms.rule import Rule
 DEEPEST = 5
 
 
+class _Choice(NamedTuple):
+    direction: Array  # by column, or 0
+    own: Affine  # the variables' triplets in their own rows
+    centred: Affine  # and in the even atoms that stand for one more bound
+    in_even: Array  # the slots of even atoms in which they keep a sign
+    signs: Array  # by slot
+
+
 def remove_epigraphs(flat: Flat) -> bool:
+    if (choice := _choose(flat)) is None:
+        return False
+    direction, own, centred, in_even, signs = choice
+    columns, owners = np.flatnonzero(direction), np.append(own.columns, centred.columns)
+    flat.forget()
+    # The lower bounds on each variable times its direction.
+    bounds = stack([as_rows(flat, own.rows), flat.read(centred.rows).scaled(-1.0 * signs[centred.rows])])
+    bounds = bounds.only(bounds.columns != owners[bounds.rows])
+    bounds = bounds.scaled(1 / np.abs(np.append(own.values, centred.values)))
+    flat.drop(flat.owner[own.rows])
+    del choice, own
+    halve(flat, in_even, signs)
+    bounds = largest(flat, bounds, (np.cumsum(direction != 0) - 1)[owners], flat.home[columns])
+    bounds = bounds.scaled(1.0 * direction[columns])
+    flat.eliminate(columns, bounds)
+    flat.report["slack variables"] += len(columns)
+    return True
+
+
+def _choose(flat: Flat) -> _Choice | None:
     terms, is_limit, size = flat.on_variables, flat.is_limit, len(flat.maker)
     limited = marked(terms.columns[(is_limit & ~flat.is_bound & ~flat.is_domain)[terms.rows]], size)
     limited &= (flat.uses <= 2 * FEW) & ~flat.is_state
     if not limited.any():
-        return False
+        return None
     terms = terms.only(limited[terms.columns])
     signs = known_signs(flat)
     is_signed = all_signed(flat, signs)
@@ -34,7 +64,7 @@ def remove_epigraphs(flat: Flat) -> bool:
     centred = (lone_in_even(flat) & ~is_signed)[terms.rows]
     direction = _directions(flat, terms, pushes, is_limit[terms.rows], centred)
     if not direction.any():
-        return False
+        return None
     own = is_limit[terms.rows] & (direction[terms.columns] * pushes < 0)
     direction *= _outermost(flat, terms.only(own))
     centred &= direction[terms.columns] != 0
@@ -43,9 +73,9 @@ def remove_epigraphs(flat: Flat) -> bool:
     direction[terms.columns[centred & ~is_signed[terms.rows]]] = 0
     chosen = direction[terms.columns] != 0
     if not chosen.any():
-        return False
-    _eliminate(flat, direction, terms.only(own & chosen), terms.only(centred & chosen), terms.rows[chosen], signs)
-    return True
+        return None
+    in_even = terms.rows[chosen & is_signed[terms.rows]]
+    return _Choice(direction, terms.only(own & chosen), terms.only(centred & chosen), in_even, signs)
 
 
 def _directions(flat: Flat, terms: Affine, pushes: Array, in_limit: Array, centred: Array) -> Array:
@@ -115,21 +145,3 @@ def _outermost(flat: Flat, own: Affine) -> Array:
         layers.append(layers[-1] & flat.ancestors(columns[reads[layers[-1][owners[reads]]]]))
     flat.is_state |= layers[0] & marked(flat.home[layers[-1]], len(flat.names))[flat.home]
     return layers[0] & ~layers[1] & ~flat.is_state
-
-
-def _eliminate(flat: Flat, direction: Array, own: Affine, centred: Affine, slots: Array, signs: Array) -> None:
-    columns, in_even = np.flatnonzero(direction), slots[signs[slots] != 0]
-    in_even = in_even[all_signed(flat, signs)[in_even]]
-    pieces, owners = _pieces(flat, own, centred, signs), np.append(own.columns, centred.columns)
-    flat.drop(flat.owner[own.rows])
-    halve(flat, in_even, signs)
-    pieces = largest(flat, pieces, (np.cumsum(direction != 0) - 1)[owners], flat.home[columns])
-    flat.eliminate(columns, pieces.scaled(1.0 * direction[columns]))
-    flat.report["slack variables"] += len(columns)
-
-
-def _pieces(flat: Flat, own: Affine, centred: Affine, signs: Array) -> Affine:
-    """The lower bounds on each variable times its direction."""
-    rows = stack([as_rows(flat, own.rows), flat.read(centred.rows).scaled(-1.0 * signs[centred.rows])])
-    rows = rows.only(rows.columns != np.append(own.columns, centred.columns)[rows.rows])
-    return rows.scaled(1 / np.abs(np.append(own.values, centred.values)))

@@ -212,11 +212,15 @@ class Flat:
 
     # Changes.
 
-    def _changed(self, forms: Affine) -> None:
-        self.forms = forms
+    def forget(self) -> None:
+        """Let go of what was derived from the table."""
         for name, member in vars(Flat).items():
             if isinstance(member, cached_property):
                 vars(self).pop(name, None)
+
+    def _changed(self, forms: Affine) -> None:
+        self.forms = forms
+        self.forget()
 
     def _extend(self, count: int, **tails: Array | float) -> None:
         for name, tail in tails.items():

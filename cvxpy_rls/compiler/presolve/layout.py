@@ -15,14 +15,6 @@ from cvxpy_rls.oracles.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 
 
-class Start(NamedTuple):
-    """What the way back needs of the table as it was before any reduction."""
-
-    slots: dict[Source | Constraint, int]  # the first of each argument
-    forms: Affine
-    is_limit: Array  # by slot: whether it is an inequality or the head of a cone, and not a bound
-
-
 class Rebuilt(NamedTuple):
     model: Model
     columns: Array  # the table's number for each of the graph's columns
@@ -35,8 +27,8 @@ def _by_group(argument: Affine, width: int) -> Affine:
     return argument.summed(argument.positions.reshape(-1, width).T, argument.size)
 
 
-def flatten(model: Model) -> tuple[Flat, Start]:
-    """A written column keeps its number, and a slot's is its ticket."""
+def flatten(model: Model) -> tuple[Flat, dict[Source | Constraint, int]]:
+    """The table, and the first slot of each argument. A written column keeps its number, and a slot's is its ticket."""
     flat = Flat()
     parts: list[Source | Constraint] = [*model.graph.sources, *model.constraints]
     arguments, blocks = [model.objective], [(flat.number(Kind(None, Role.ATOM, 1)), 1, len(parts), 0)]
@@ -74,13 +66,13 @@ def flatten(model: Model) -> tuple[Flat, Start]:
     flat.maker[is_made[flat.home]] = np.repeat(groups, np.repeat(outputs, counts))
     flat.is_state, flat.needed = np.zeros((2, model.graph.columns), dtype=bool)
     firsts = {parts[origin]: slot for origin, slot in zip(origins[1:].tolist(), slots[1:].tolist(), strict=True)}
-    return flat, Start(firsts, flat.forms, flat.is_limit & ~flat.is_bound)
+    return flat, firsts
 
 
 def levels(flat: Flat) -> Array:
     """By group: how many atoms and products lie on the longest path to it from the variables."""
-    made, count = flat.forms.only(flat.maker[flat.forms.columns] >= 0), len(flat.kind)
-    readers = Affine(flat.maker[made.columns], flat.owner[made.rows], made.values, np.zeros(count))
+    readers, count = flat.forms.only(flat.maker[flat.forms.columns] >= 0), len(flat.kind)
+    readers = Affine(flat.maker[readers.columns], flat.owner[readers.rows], readers.values, np.broadcast_to(0.0, count))
     waiting, result = np.bincount(readers.columns, minlength=count), np.zeros(count, dtype=np.intp)
     ready, level = np.flatnonzero((waiting == 0) & flat.live), 0
     while len(ready):
@@ -105,6 +97,7 @@ def rebuild(flat: Flat) -> Rebuilt:
         return Affine(forms.rows, places[forms.columns], forms.values, forms.offset)
 
     kinds = list(flat.kinds)
+    flat.forget()
     for groups in _blocks(flat):
         kind, name = kinds[flat.kind[groups[0]]], flat.names[flat.origin[groups[0]]]
         slots = flat.first[groups, None] + np.arange(kind.width)

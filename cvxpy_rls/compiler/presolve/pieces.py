@@ -78,13 +78,11 @@ def largest(flat: Flat, pieces: Affine, owners: Array, origins: Array) -> Affine
     is_hinge = (counts == 2) & is_floor[lasts]
     is_wider = (counts > 1) & ~is_hinge
     hinged, wider, based = np.flatnonzero(is_hinge), np.flatnonzero(is_wider), np.flatnonzero(~is_wider)
-    rises = pieces.take(kept[np.cumsum(counts)[hinged] - 2]) - pieces.take(lasts[hinged])
-    parts = [
-        pieces.take(lasts[based]),
-        flat.add_outputs(POSITIVE_PART, rises, origins[hinged]),
-        flat.add_outputs(MAXIMUM, pieces.take(kept[is_wider[owners[kept]]]), origins[wider], counts[wider]),
-    ]
-    return stack(parts).summed(np.concatenate([based, hinged, wider]), len(origins))
+    bases, widest = pieces.take(lasts[based]), pieces.take(kept[is_wider[owners[kept]]])
+    pieces = pieces.take(kept[np.cumsum(counts)[hinged] - 2]) - pieces.take(lasts[hinged])
+    hinges = flat.add_outputs(POSITIVE_PART, pieces, origins[hinged])
+    maxima = flat.add_outputs(MAXIMUM, widest, origins[wider], counts[wider])
+    return stack([bases, hinges, maxima]).summed(np.concatenate([based, hinged, wider]), len(origins))
 
 
 def _needed(flat: Flat, pieces: Affine, owners: Array) -> Array:

@@ -8,7 +8,7 @@ from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.graph import Application, Constraint, Source
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve.flat import Flat
-from cvxpy_rls.compiler.presolve.layout import Start, rebuild
+from cvxpy_rls.compiler.presolve.layout import flatten, rebuild
 from cvxpy_rls.records import Record
 
 # For a variable that is zero throughout. Its square is still a number.
@@ -31,20 +31,21 @@ class _Restored(Record):
 
 
 class Presolved:
-    def __init__(self, written: Model, start: Start, flat: Flat) -> None:
-        self.written, (self._slots, self._forms, self._is_limit) = written, start
+    def __init__(self, written: Model, slots: dict[Source | Constraint, int], flat: Flat) -> None:
+        self.written, self._slots = written, slots
         self.reduced, self._columns, self._tickets = rebuild(flat)
         self._trail, self._size = flat.trail, len(flat.maker) + 1
         self._written_variables = sweeps.variable_columns(written.graph)
         self._variables = self._columns[: self.reduced.graph.sources[0].size]
         self._reads_outputs = np.append(flat.needed, False)[self._columns[len(self._variables) :]].any()
+        self._trail.close(has_new_variables=bool((self._variables >= written.graph.columns).any()))
         self.summary = ", ".join(f"{what} {count}" for what, count in flat.report.items())
 
     def start(self, x: Array) -> Array:
         """The reduced variables that go with these written ones."""
         values = np.zeros(self._size)
         values[self._written_variables] = x
-        if x.any() and (self._variables >= self.written.graph.columns).any():
+        if x.any() and self._trail.added:
             values[: self.written.graph.columns] = sweeps.forward(self.written.graph, x)
             for formula in self._trail.added:
                 formula.fill(values)
@@ -65,9 +66,10 @@ class Presolved:
         """
         values = self._values(x, None)
         if clearance:
-            forms, shifts = self._forms, np.zeros(self._trail.tickets)
+            flat, shifts = flatten(self.written)[0], np.zeros(self._trail.tickets)
+            forms, is_row = flat.forms, flat.is_limit & ~flat.is_bound
             terms = np.bincount(forms.rows, np.abs(forms.values * values[forms.columns]), forms.size)
-            shifts[: forms.size] = clearance * self._is_limit * np.nan_to_num(terms + np.abs(forms.offset), posinf=0.0)
+            shifts[: forms.size] = clearance * is_row * np.nan_to_num(terms + np.abs(forms.offset), posinf=0.0)
             self._trail.propagate(shifts)
             values = self._values(x, shifts)
         return values[self._written_variables]

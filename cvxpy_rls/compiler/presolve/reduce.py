@@ -78,8 +78,8 @@ def _has_kink(model: Model) -> bool:
 def _run(model: Model, stages: Stages) -> Presolved | None:
     if (small := miniature(model)) is not None and not any(_reduce(flatten(small)[0], stages)):
         return None
-    flat, start = flatten(model)
-    return Presolved(model, start, flat) if any(list(_reduce(flat, stages))) else None
+    flat, slots = flatten(model)
+    return Presolved(model, slots, flat) if any(list(_reduce(flat, stages))) else None
 
 
 def _reduce(flat: Flat, stages: Stages) -> Iterator[bool]:

@@ -86,7 +86,9 @@ class Trail:
         """
         probing = function.columns >= PROBE
         terms = function.only(probing)
-        transfer = _Transfer(tickets[terms.rows], terms.columns - PROBE, terms.values)
+        transfer = _Transfer(
+            tickets[terms.rows].astype(np.uint32), (terms.columns - PROBE).astype(np.uint32), terms.values
+        )
         self.dual_steps.append(transfer)
         sums = np.bincount(terms.rows, np.abs(terms.values) * self.magnitudes[transfer.sources], function.size)
         np.add.at(self.magnitudes, tickets, np.maximum(sums, np.abs(function.offset)))
@@ -98,6 +100,10 @@ class Trail:
         """The same function with one probe an entry, so that a long chain of sums does not pile them up."""
         tickets = self.issue(function.size)
         return self.settle(tickets, function) + probes(tickets)
+
+    def close(self, has_new_variables: bool) -> None:
+        """Let go of what the way back does not need."""
+        self.magnitudes, self.added = np.zeros(0), self.added if has_new_variables else []
 
     def propagate(self, shifts: Array) -> None:
         """Given moves of the written constants, by ticket, fill in how far every other constant moves with them."""
