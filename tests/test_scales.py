@@ -8,6 +8,9 @@ from fits import classified, passes
 from judges import assert_agrees, solve_with_clarabel
 from numpy.testing import assert_allclose
 
+from cvxpy_rls.compiler.data import Matrices
+from cvxpy_rls.compiler.model import build_model
+from cvxpy_rls.compiler.penalised import penalise
 from cvxpy_rls.oracles import calibration
 
 FEATURES, LABELS = classified(120, 6)
@@ -227,3 +230,15 @@ def test_many_empty_columns_that_only_a_budget_holds(limits):
     problem = cp.Problem(cp.Minimize(loss), [*limits(x), cp.sum(x) == 1])
     assert_agrees(problem, unique_duals=False)
     assert passes(problem) <= 50
+
+
+def test_rounding_in_the_constants_does_not_set_the_scales():
+    random, x = np.random.default_rng(0), cp.Variable(40, nonneg=True)
+    blocks = np.kron(np.eye(2), random.random((10, 20)))
+
+    def scales(residue):
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), [blocks @ x >= np.repeat([1.0, residue], 10)])
+        with np.errstate(all="ignore"):
+            return calibration.calibrate(penalise(build_model(problem, Matrices())).program).scales.variables
+
+    assert scales(1e-16) == pytest.approx(scales(0.0))
