@@ -16,7 +16,7 @@ _HOMES = {"compare": "comparison", "minimize": "minimization", "operator": "oper
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.interface.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.extras.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

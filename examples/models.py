@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from examples.datasets import LOAN_CATEGORIES, LOAN_NUMBERS, Classes, Grouped, design_matrix
+from examples.data.datasets import LOAN_CATEGORIES, LOAN_NUMBERS, Classes, Grouped, design_matrix
 
 
 def split(data: Grouped, objective_share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.oracles.linear import Dense, LinearMap, Sparse, row_blocks
+from cvxpy_rls.oracles.maps.linear import Dense, LinearMap, Sparse, row_blocks
 
 # A dense array with a smaller share of nonzeros is faster to multiply when it is stored sparse.
 SPARSE_BELOW = 0.12

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 from cvxpy import Maximize
 
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.affine_atoms import AFFINE_ATOMS
-from cvxpy_rls.compiler.constraints import CONSTRAINTS, DualReader
 from cvxpy_rls.compiler.data import Matrices, NotFiniteError, require_finite
-from cvxpy_rls.compiler.elementwise_atoms import ELEMENTWISE_ATOMS
 from cvxpy_rls.compiler.graph import Constraint, Graph
-from cvxpy_rls.compiler.graph_forms import GRAPH_FORMS
-from cvxpy_rls.compiler.operator_atom import operator_product
-from cvxpy_rls.compiler.products import PRODUCT_SHORTCUTS
-from cvxpy_rls.compiler.reduction_atoms import REDUCTION_ATOMS
-from cvxpy_rls.compiler.spectral_atoms import SPECTRAL_ATOMS
-from cvxpy_rls.compiler.variables import variable
+from cvxpy_rls.compiler.rules.affine_atoms import AFFINE_ATOMS
+from cvxpy_rls.compiler.rules.constraints import CONSTRAINTS, DualReader
+from cvxpy_rls.compiler.rules.elementwise_atoms import ELEMENTWISE_ATOMS
+from cvxpy_rls.compiler.rules.graph_forms import GRAPH_FORMS
+from cvxpy_rls.compiler.rules.operator_atom import operator_product
+from cvxpy_rls.compiler.rules.products import PRODUCT_SHORTCUTS
+from cvxpy_rls.compiler.rules.reduction_atoms import REDUCTION_ATOMS
+from cvxpy_rls.compiler.rules.spectral_atoms import SPECTRAL_ATOMS
+from cvxpy_rls.compiler.rules.variables import variable
 from cvxpy_rls.compiler.walker import Table, Walker
 from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.records import Record
@@ -60,7 +60,7 @@ def build_model(problem: Any, matrices: Matrices) -> Model:
     walk, labels, duals = Walker(RULES, matrices), _labels(origins), {}
     walk.shortcuts.append(PRODUCT_SHORTCUTS)
     if Sharded.alive:  # sums are read differently only while a Dask array is in use
-        from cvxpy_rls.compiler.row_losses import ROW_SUM_SHORTCUTS
+        from cvxpy_rls.compiler.rules.row_losses import ROW_SUM_SHORTCUTS
 
         walk.shortcuts.append(ROW_SUM_SHORTCUTS)
     walk.real_parts = {origins.imaginary[real.id]: real for real in problem.constraints if real.id in origins.imaginary}

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
+from cvxpy_rls.compiler.rules.constraints import Multipliers
 
 
 def variable_columns(graph: Graph) -> Array:

@@ -16,7 +16,7 @@ from cvxpy_rls.compiler.data import Matrices, dense, require_finite
 from cvxpy_rls.compiler.graph import Constraint, Graph
 from cvxpy_rls.memory import available_bytes
 from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.linear import Diagonal, LinearMap
+from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.base import MultiplierCone
 

@@ -4,14 +4,14 @@ import time
 from typing import NamedTuple, Protocol
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.engine import termination
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.ladder import Iterate, Ladder
 from cvxpy_rls.engine.printing import Printer
 from cvxpy_rls.engine.progress import Progress, Stats
 from cvxpy_rls.engine.settings import Settings
-from cvxpy_rls.engine.termination import Answer, Ending
-from cvxpy_rls.engine.waiting import OutOfTime
 from cvxpy_rls.records import Record
+from cvxpy_rls.waiting import OutOfTime
 
 
 class Step(NamedTuple):

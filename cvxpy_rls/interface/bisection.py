@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import SolverError
 
+from cvxpy_rls.engine.claims.termination import INACCURATE_WITHIN, INTERRUPTED, OUT_OF_TIME, STOPPED
 from cvxpy_rls.engine.settings import read_settings
-from cvxpy_rls.engine.termination import INACCURATE_WITHIN, INTERRUPTED, OUT_OF_TIME, STOPPED
 
 # Telling the last levels apart takes subproblems that are solved this much more finely than the levels differ.
 FINER = 0.01

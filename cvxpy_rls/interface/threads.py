@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from cvxpy_rls.oracles.linear import Dense, Sparse
+from cvxpy_rls.oracles.maps.linear import Dense, Sparse
 from cvxpy_rls.oracles.tape import Tape
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.data import dense
 from cvxpy_rls.compiler.graph import Application, Constraint
 from cvxpy_rls.compiler.model import Model
+from cvxpy_rls.compiler.rules.constraints import Multipliers
 
 
 def read_start(model: Model, positions: Array, size: int) -> Array:

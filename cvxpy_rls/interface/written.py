@@ -4,13 +4,13 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.compiler import sweeps
+from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.graph import Application, Constraint
-from cvxpy_rls.compiler.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import FLAT, Auditor
-from cvxpy_rls.oracles.calibration import calibrate
 from cvxpy_rls.oracles.program import Duals, Program
+from cvxpy_rls.oracles.scales.calibration import calibrate
 from cvxpy_rls.protocol import Check, excluded_radius
 
 # A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, the rows gain ten times the

@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.oracles.atoms.support import Support
-from cvxpy_rls.oracles.calibration import Calibration
 from cvxpy_rls.oracles.program import Bounds, Program
+from cvxpy_rls.oracles.scales.calibration import Calibration
 from cvxpy_rls.oracles.tape import Affines, Node, Role, Sweep, advance
 from cvxpy_rls.protocol import Check
 from cvxpy_rls.sets.base import MultiplierCone

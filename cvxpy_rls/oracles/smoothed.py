@@ -8,15 +8,15 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.audit import Auditor, Exact, cone_of
-from cvxpy_rls.oracles.calibration import Calibration, calibrate
-from cvxpy_rls.oracles.curvature import NodeTerm
-from cvxpy_rls.oracles.jacobians import Jacobians
-from cvxpy_rls.oracles.norms import column_squares
-from cvxpy_rls.oracles.product_term import ProductTerm
+from cvxpy_rls.oracles.curvature.jacobians import Jacobians
+from cvxpy_rls.oracles.curvature.node_term import NodeTerm
+from cvxpy_rls.oracles.curvature.norms import column_squares
+from cvxpy_rls.oracles.curvature.product_term import ProductTerm
+from cvxpy_rls.oracles.curvature.secants import Secants, interval_of
 from cvxpy_rls.oracles.program import Duals, Program, Written
-from cvxpy_rls.oracles.secants import Secants, interval_of
+from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
+from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, move_squares, resumed
 from cvxpy_rls.oracles.sharded.row_sums import RowSums
-from cvxpy_rls.oracles.smoothing import after_atom, after_penalty, move_squares, resumed
 from cvxpy_rls.oracles.tape import Adjoints, Affines, Kernel, Node, Role, Sweep, advance
 from cvxpy_rls.protocol import Check, Minorant, Term
 from cvxpy_rls.records import Record

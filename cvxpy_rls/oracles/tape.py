@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.records import Record
 
 

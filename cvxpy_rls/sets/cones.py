@@ -7,8 +7,8 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, MultiplierCone
 from cvxpy_rls.sets.groups import TINY, length
+from cvxpy_rls.sets.matrix_sets import Eigenvalues
 from cvxpy_rls.sets.simplex import Simplex
-from cvxpy_rls.sets.spectral import Eigenvalues
 
 
 class Free(MultiplierCone):

@@ -15,7 +15,7 @@ from examples.benchmark.catalogue import PROBLEMS, Source
 from examples.benchmark.measure import Limits, available_cores, megabytes
 from examples.benchmark.parts import PARTS, PEERS, Plan
 from examples.benchmark.report import Report
-from examples.tables import DataError
+from examples.data.tables import DataError
 
 
 def positive(text: str) -> float:

@@ -8,7 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from examples import datasets, generated, models
+from examples import models
+from examples.data import datasets, generated
 
 # A problem's data set, and its model as a function of that data.
 PROBLEMS: dict[str, tuple[str, Callable[[Any], cp.Problem]]] = {

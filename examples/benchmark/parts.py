@@ -16,11 +16,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from examples import generated, models
+from examples import models
 from examples.benchmark.catalogue import PROBLEMS, Source, ten_variables
 from examples.benchmark.measure import Limits, Result, available_cores, measure, repeated
 from examples.benchmark.specialists import SPECIALISTS
 from examples.benchmark.verdicts import judge
+from examples.data import generated
 
 PEERS = ["CLARABEL", "ECOS", "SCS"]
 GROWTH_ROWS, GROWTH_COLUMNS = [1200, 3800, 12_000, 38_000, 120_000, 380_000, 1_200_000], 50

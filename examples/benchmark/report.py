@@ -11,7 +11,7 @@ from typing import Any
 from examples.benchmark.markdown import TABLES, headline
 from examples.benchmark.measure import available_cores, megabytes
 from examples.benchmark.pictures import PICTURES
-from examples.tables import DataError
+from examples.data.tables import DataError
 
 PACKAGES = ["cvxpy-rls", "cvxpy", "clarabel", "ecos", "scs", "numpy", "scipy"]
 

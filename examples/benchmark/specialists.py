@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from examples import generated, models
+from examples import models
 from examples.benchmark.catalogue import Source
-from examples.datasets import Grouped
+from examples.data import generated
+from examples.data.datasets import Grouped
 
 HINGE_WEIGHT = 100.0  # of the mean hinge loss, beside half the squared norm
 COVARIANCE = 0.01  # the most that the score may covary with the group

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from examples import datasets, generated, models
-from examples.datasets import Classes, Grouped
-from examples.tables import DataError
+from examples import models
+from examples.data import datasets, generated
+from examples.data.datasets import Classes, Grouped
+from examples.data.tables import DataError
 
 # Short of the paper's sizes, larger data is cut to these.
 GROUPED_ROWS = 6200

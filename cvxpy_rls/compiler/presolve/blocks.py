@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.linker import DENSE_ABOVE
+from cvxpy_rls.compiler.forms.linker import DENSE_ABOVE
 from cvxpy_rls.compiler.presolve.flat import LEAST_SHARE, Flat, marked
-from cvxpy_rls.oracles.linear import Dense, LinearMap, Sparse
+from cvxpy_rls.oracles.maps.linear import Dense, LinearMap, Sparse
 
 # The most entries in a slack's column: its rows, its bound and a sum.
 THIN = 4

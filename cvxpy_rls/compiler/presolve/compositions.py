@@ -4,11 +4,11 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import stack
-from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, marked
 from cvxpy_rls.compiler.presolve.pieces import floors, only_atoms, piece_count, spread
 from cvxpy_rls.compiler.presolve.shapes import is_rising_half
 from cvxpy_rls.compiler.presolve.trail import plain
+from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.oracles.atoms.smooth import Rising
 
 

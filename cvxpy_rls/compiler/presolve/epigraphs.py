@@ -10,12 +10,12 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
-from cvxpy_rls.compiler.presolve.cones import as_rows
 from cvxpy_rls.compiler.presolve.equalities import MOST_COPIES
 from cvxpy_rls.compiler.presolve.flat import FEW, Flat, distinct, marked
 from cvxpy_rls.compiler.presolve.pieces import largest
 from cvxpy_rls.compiler.presolve.shapes import trends
 from cvxpy_rls.compiler.presolve.signs import all_signed, halve, known_signs, lone_in_even
+from cvxpy_rls.compiler.presolve.special_cones import as_rows
 from cvxpy_rls.oracles.atoms.rule import Rule
 
 # Slacks that bound one another more deeply than this are the states of a chain.

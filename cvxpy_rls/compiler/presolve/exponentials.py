@@ -5,10 +5,10 @@ from scipy.special import xlogy
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
-from cvxpy_rls.compiler.presolve.cones import complete_scales
 from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, firsts, marked
 from cvxpy_rls.compiler.presolve.pieces import only_atoms
 from cvxpy_rls.compiler.presolve.shapes import RELATIVE_ENTROPY, trends
+from cvxpy_rls.compiler.presolve.special_cones import complete_scales
 from cvxpy_rls.compiler.presolve.trail import Formula, plain, probes
 from cvxpy_rls.oracles.atoms.perspective import PerspectiveLogSumExp
 from cvxpy_rls.oracles.atoms.singular import NegLog

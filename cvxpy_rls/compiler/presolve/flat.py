@@ -16,7 +16,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
 from cvxpy_rls.compiler.presolve.trail import Formula, Trail, plain, probes
 from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.base import MultiplierCone
 from cvxpy_rls.sets.cones import Free, Nonnegative, SecondOrder

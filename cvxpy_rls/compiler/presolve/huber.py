@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
-from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, marked
 from cvxpy_rls.compiler.presolve.shapes import trends
 from cvxpy_rls.compiler.presolve.signs import bounds
 from cvxpy_rls.compiler.presolve.trail import Formula
+from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.oracles.atoms.smooth import Huber, Rising, Square
 from cvxpy_rls.records import Record
 

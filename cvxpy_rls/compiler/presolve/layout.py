@@ -11,7 +11,7 @@ from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve.flat import OBJECTIVE, VARIABLE, Flat, Kind, distinct, marked
 from cvxpy_rls.compiler.presolve.trail import Trail
 from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 
 

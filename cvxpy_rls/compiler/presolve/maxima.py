@@ -4,12 +4,12 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import FEW, Flat, Kind, marked
 from cvxpy_rls.compiler.presolve.layout import levels
 from cvxpy_rls.compiler.presolve.pieces import largest, only_atoms, piece_count, pieces_of, unfold
 from cvxpy_rls.compiler.presolve.shapes import MAXIMUM
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
+from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.cones import Nonnegative
 

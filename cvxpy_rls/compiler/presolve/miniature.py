@@ -13,7 +13,7 @@ from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve.blocks import thin_columns
 from cvxpy_rls.compiler.presolve.flat import marked
 from cvxpy_rls.compiler.presolve.running_sums import row_steps
-from cvxpy_rls.oracles.linear import Dense, LinearMap, Sparse
+from cvxpy_rls.oracles.maps.linear import Dense, LinearMap, Sparse
 
 # Scanning this many entries takes about as long as making the miniature.
 TALL = 4096

@@ -4,10 +4,10 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
-from cvxpy_rls.compiler.elementwise_atoms import HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, Kind, distinct, firsts, marked
 from cvxpy_rls.compiler.presolve.shapes import MAXIMUM, PIECES, is_nonnegative
 from cvxpy_rls.compiler.presolve.trail import plain
+from cvxpy_rls.compiler.rules.elementwise_atoms import HINGE_OFFSET_LIMIT, POSITIVE_PART
 
 # The terms beside a maximum are copied into each piece. This many for a piece are always worth it.
 SHORT = 8

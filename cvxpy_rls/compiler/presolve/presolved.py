@@ -4,11 +4,11 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler import sweeps
-from cvxpy_rls.compiler.constraints import Multipliers
 from cvxpy_rls.compiler.graph import Application, Constraint, Source
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve.flat import Flat
 from cvxpy_rls.compiler.presolve.layout import flatten, rebuild
+from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.records import Record
 
 # For a variable that is zero throughout. Its square is still a number.

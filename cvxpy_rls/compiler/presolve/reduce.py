@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from cvxpy_rls.compiler.graph import Application
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve import compositions, cones, constants, exponentials, maxima, rows, running_sums
+from cvxpy_rls.compiler.presolve import compositions, constants, exponentials, maxima, rows, running_sums, special_cones
 from cvxpy_rls.compiler.presolve.blocks import write_out_thin_columns
 from cvxpy_rls.compiler.presolve.epigraphs import remove_epigraphs
 from cvxpy_rls.compiler.presolve.equalities import remove_defined
@@ -30,10 +30,10 @@ _REMOVALS = (
     rows.merge_repeated_rows,
     constants.remove_fixed,
     constants.fold_constant_atoms,
-    cones.make_logarithms,
-    cones.make_entropies,
-    cones.make_squares,
-    cones.make_norms,
+    special_cones.make_logarithms,
+    special_cones.make_entropies,
+    special_cones.make_squares,
+    special_cones.make_norms,
     split_limits,
     remove_defined,
     remove_epigraphs,

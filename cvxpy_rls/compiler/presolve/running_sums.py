@@ -5,10 +5,10 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.affine_atoms import SHORT_SUM
 from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, distinct, marked
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
-from cvxpy_rls.oracles.linear import Dense, LinearMap, RunningSum, Sparse, row_blocks
+from cvxpy_rls.compiler.rules.affine_atoms import SHORT_SUM
+from cvxpy_rls.oracles.maps.linear import Dense, LinearMap, RunningSum, Sparse, row_blocks
 from cvxpy_rls.sets.cones import Free
 
 # A row that differs from the one before in up to this many entries, on average, continues a running sum.

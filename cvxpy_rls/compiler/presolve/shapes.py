@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.flat import Flat, Kind, is_linear
+from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.oracles.atoms.perspective import PerspectiveLogSumExp
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.atoms.singular import MildPower, NegLog, SingularPower

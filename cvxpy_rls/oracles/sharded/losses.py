@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.oracles.atoms.rule import Rule, Smoothing
-from cvxpy_rls.oracles.curvature import multiplicities
-from cvxpy_rls.oracles.external import times
+from cvxpy_rls.oracles.curvature.node_term import multiplicities
+from cvxpy_rls.oracles.maps.external import times
 from cvxpy_rls.oracles.sharded.placement import Shard
 
 # One number for each row, or one for all of them.

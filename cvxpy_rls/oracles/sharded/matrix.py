@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.oracles.external import Tiled
-from cvxpy_rls.oracles.linear import LinearMap
+from cvxpy_rls.oracles.maps.external import Tiled
+from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.sharded.placement import Job, Placement, Shard, collect, current_scheduler, total
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.oracles.external import Tiled
+from cvxpy_rls.oracles.maps.external import Tiled
 
 # Partial sums are added on the workers in groups of this many, so that the driver never receives more.
 FAN_IN = 8

@@ -1,0 +1,129 @@
+"""From the graph to a tape: merge like atoms into one node, and store each affine function as suits its pattern."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_rls.arrays import Array, compact
+from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.graph import Application, Graph, Multiplication, Source
+from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, LinearMap, Sparse
+from cvxpy_rls.oracles.sharded.row_sums import RowSums
+from cvxpy_rls.oracles.tape import Layer, Link, Node, Product, Tape
+
+# A larger atom keeps a node of its own: it gains nothing from merging, and only the functions that use it pay for it.
+MERGE_BELOW = 1000
+
+# A link of up to this many entries is dense whatever its pattern: NumPy is done before SciPy has checked its arguments.
+SMALL_LINK = 8192
+
+# A link with a larger share of nonzeros is dense.
+DENSE_ABOVE = 0.25
+
+
+class Place(NamedTuple):
+    """Where a source's columns lie: in this block of the tape, at these positions."""
+
+    block: int
+    positions: slice
+
+
+class Linked(NamedTuple):
+    tape: Tape
+    places: dict[Source, Place]
+
+
+def link(graph: Graph, outputs: Affine) -> Linked:
+    blocks = _blocks(graph)
+    places = {}
+    for block, sources in enumerate(blocks):
+        position = 0
+        for source in sources:
+            places[source] = Place(block, slice(position, position + source.size))
+            position += source.size
+    layers = _Layers(graph, blocks, places)
+    stages = [_stage(sources, layers) for sources in blocks[1:]]
+    return Linked(Tape(layers.sizes[0], stages, layers.build(outputs)), places)
+
+
+def _blocks(graph: Graph) -> list[list[Any]]:
+    """The sources that share each block: the variables first, then the stages in an order that works."""
+    variables, stages = [], dict[Any, list[Source]]()
+    for source in graph.sources:
+        if type(source) is Source:
+            variables.append(source)
+        elif isinstance(source, Application) and isinstance(source.rule, RowSums):
+            stages.setdefault((source.rule.smoothing, source.width), []).append(source)
+        elif isinstance(source, Application) and source.argument.size < MERGE_BELOW:
+            stages.setdefault((source.depth, source.rule, source.width, source.role), []).append(source)
+        else:
+            stages[source] = [source]
+    ordered = sorted(stages.values(), key=lambda sources: (sources[0].depth, isinstance(sources[0], Multiplication)))
+    return [variables, *ordered]
+
+
+def _stage(sources: list[Any], layers: "_Layers") -> Node | Product:
+    first = sources[0]
+    if isinstance(first, Multiplication):
+        return Product(layers.build(first.argument), first.map, first.size // first.map.shape[0])
+    parts = np.array([source.size for source in sources])
+    groups = int(parts.sum())
+    argument = stack([source.argument for source in sources])
+    if len(sources) > 1 and first.width > 1:
+        grid = np.arange(argument.size).reshape(first.width, groups)
+        targets = np.concatenate([part.reshape(-1) for part in np.split(grid, np.cumsum(parts)[:-1], axis=1)])
+        argument = argument.summed(targets, argument.size)
+    layer = layers.build(argument)
+    rule = RowSums.joined([source.rule for source in sources]) if isinstance(first.rule, RowSums) else first.rule
+    return Node(layer, rule, first.width, groups, first.role, parts, layers.lone(argument, layer), first.name)
+
+
+class _Layers:
+    def __init__(self, graph: Graph, blocks: list[list[Any]], places: dict[Source, Place]) -> None:
+        self.sizes = [sum(source.size for source in sources) for sources in blocks]
+        self._affine = [not sources or sources[0].depth == 0 for sources in blocks]
+        self._starts = np.array([source.start for source in graph.sources])
+        self._block = np.array([places[source].block for source in graph.sources])
+        self._shift = np.array([places[source].positions.start for source in graph.sources]) - self._starts
+
+    def _sources(self, columns: Array) -> Array:
+        return np.searchsorted(self._starts, columns, side="right") - 1
+
+    def build(self, function: Affine) -> Layer:
+        rows, columns, values = function.rows, function.columns, function.values
+        links = []
+        if len(values):
+            sources = self._sources(columns)
+            blocks, columns = self._block[sources], columns + self._shift[sources]
+            present = np.flatnonzero(np.bincount(blocks)).tolist()
+            for block in present:
+                chosen = slice(None) if len(present) == 1 else blocks == block
+                links.append(self._link(block, function.size, rows[chosen], columns[chosen], values[chosen]))
+        linear = [link for link in links if self._affine[link.block]]
+        nonlinear = [link for link in links if not self._affine[link.block]]
+        return Layer(function.size, compact(function.offset), linear, nonlinear)
+
+    def lone(self, function: Affine, layer: Layer) -> Array | bool:
+        if not any(link.block == 0 for link in layer.linear):
+            return False
+        # An entry that reads anything but a variable counts as two terms, and so is never lone.
+        terms = np.where(self._block[self._sources(function.columns)] == 0, 1, 2)
+        lone = np.bincount(function.rows, terms, function.size) == 1
+        return lone if lone.any() != lone.all() else bool(lone[0])
+
+    def _link(self, block: int, size: int, rows: Array, columns: Array, values: Array) -> Link:
+        top, left = int(rows.min()), int(columns.min())
+        height, width = int(rows.max()) + 1 - top, int(columns.max()) + 1 - left
+        matrix = _map(rows - top, columns - left, values, (height, width))
+        row_window = None if height == size else slice(top, top + height)
+        return Link(block, row_window, None if width == self.sizes[block] else slice(left, left + width), matrix)
+
+
+def _map(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> LinearMap:
+    height, width = shape
+    if height == width <= len(values) and np.array_equal(rows, columns):  # an entry may come in several terms
+        return Diagonal(compact(np.bincount(rows, values, height)), height)
+    if height * width <= max(SMALL_LINK, len(values) / DENSE_ABOVE):
+        return Dense(np.bincount(rows * width + columns, values, height * width).reshape(shape))
+    return Sparse(sp.csr_array((values, (rows, columns)), shape=shape))

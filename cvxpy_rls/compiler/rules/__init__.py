@@ -1,0 +1,1 @@
+"""What CVXPY's atoms, variables and constraints become in the graph: one table a family."""

@@ -1,0 +1,65 @@
+"""Variables: their free entries become the solver's variables, and their other attributes become constraints."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import Expression
+from cvxpy.error import SolverError
+
+from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.data import dense
+from cvxpy_rls.compiler.rules.arguments import matrices
+from cvxpy_rls.compiler.rules.constraints import at_most_zero
+from cvxpy_rls.compiler.walker import Walker
+from cvxpy_rls.oracles.tape import Role
+from cvxpy_rls.sets.cones import Semidefinite
+
+MIRRORED = {"symmetric", "PSD", "NSD", "hermitian"}
+
+
+def variable(walk: Walker, leaf: Any) -> Affine:
+    attributes = {name for name, value in leaf.attributes.items() if value is not None and value is not False}
+    if any(np.size(leaf.attributes[name]) for name in attributes & {"boolean", "integer"}):
+        raise SolverError(f"RLS solves continuous problems, but the variable {leaf.name()} is integer or boolean.")
+    if leaf.id not in walk.entries:
+        walk.entries[leaf.id] = _entries(walk, leaf, attributes)
+        walk.variables.append((leaf, walk.entries[leaf.id]))
+    function = walk.entries[leaf.id]
+    if attributes:
+        label, walk.label = walk.label, f"the attributes of the variable {leaf.name()}"
+        _constrain(walk, leaf, function, attributes)
+        walk.label = label
+    return function
+
+
+def _entries(walk: Walker, leaf: Any, attributes: set[str]) -> Affine:
+    if not attributes & {*MIRRORED, "diag", "sparsity"}:
+        return walk.graph.variables(leaf.size).value
+    positions = np.arange(leaf.size).reshape(leaf.shape)
+    if "sparsity" in attributes:
+        rows = owners = positions[tuple(leaf.sparse_idx)]
+    elif "diag" in attributes:
+        rows = owners = np.diagonal(positions, axis1=-2, axis2=-1).reshape(-1)
+    else:
+        rows, owners = positions.reshape(-1), np.minimum(positions, np.swapaxes(positions, -1, -2)).reshape(-1)
+    free, columns = np.unique(owners, return_inverse=True)
+    return Affine(rows, columns + walk.graph.variables(len(free)).start, np.ones(len(rows)), np.zeros(leaf.size))
+
+
+def _constrain(walk: Walker, leaf: Any, function: Affine, attributes: set[str]) -> None:
+    mirrored = attributes & MIRRORED
+    free = function.rows[np.unique(function.columns, return_index=True)[1]] if mirrored else function.rows
+    entries = function.take(free)
+    if attributes & {"nonneg", "pos"}:
+        at_most_zero(walk, -entries)
+    if attributes & {"nonpos", "neg"}:
+        at_most_zero(walk, entries)
+    if "bounds" in attributes:
+        for sign, bound in zip((-1.0, 1.0), leaf.bounds, strict=True):
+            value = walk.value(bound) if isinstance(bound, Expression) else bound
+            limit = np.broadcast_to(dense(value) if sp.issparse(value) else value, leaf.shape).reshape(-1)[free]
+            at_most_zero(walk, entries.shifted(-limit.astype(float)).scaled(sign), np.abs(limit))
+    for name, sign in (("PSD", -1.0), ("NSD", 1.0)):
+        if name in attributes:
+            walk.require(Semidefinite(), matrices(function, leaf.shape).scaled(sign), leaf.shape[-1] ** 2, Role.DOMAIN)

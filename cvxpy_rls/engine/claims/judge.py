@@ -1,0 +1,136 @@
+"""What the default method's rounds have shown: the best answer so far, and whether the solve is over."""
+
+import math
+from enum import Enum, auto
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound, Ending
+from cvxpy_rls.protocol import Check, Minorant, Point, Smoothed, excluded_radius
+
+# Rounds with no clearly better answer before the method gives up.
+STALL_ROUNDS = 40
+
+# Infeasibility is claimed once the certificate excludes every point within this many times the point's distance.
+EXCLUDED_RADIUS = 1e7
+
+# A certificate that reaches this far is worth a run with no objective, which can sharpen it or find a feasible point.
+SUSPECT_RADIUS = 30.0
+
+# So are multipliers that price the violations at this many times the objective.
+SUSPECT_DEBT = 100.0
+
+# The duals of the rows that presolve removed are slopes of atoms, and a norm's is off by the root of its gap.
+# So such a model whose gap is above this share of eps gets one more round.
+SHARP_GAP = 0.1
+
+# Exact feasibility aims this far inside, relative to each constraint's size, so that CVXPY's rounding agrees.
+CLEARANCE = 1e-10
+
+
+# Not an end but a pause, after which the method can go on.
+SUSPECT = Ending("user_limit", "The constraints may contradict each other.")
+
+
+class Goal(Enum):
+    OPTIMUM = auto()
+    INTERIOR = auto()  # a point strictly inside the inequalities
+
+
+def is_interior(check: Check, eps: float) -> bool:
+    return check.margin < -2 * CLEARANCE and check.violation <= eps and math.isfinite(check.objective)
+
+
+class Judge:
+    def __init__(self, problem: Smoothed, eps: float, goal: Goal, anchor: Array | None) -> None:
+        """Given an `anchor`, an interior point, every final answer is drawn towards it until it is feasible."""
+        self._eps, self._goal = eps, goal
+        self._anchor = None if anchor is None else problem.settle(anchor)
+        self._best: Answer | None = None
+        self._final: Answer | None = None
+        self._passed: Answer | None = None  # optimal, and waiting for one more round
+        self._trusting = problem.constant_objective or anchor is not None
+        self._problem, self._idle_rounds = problem, 0
+
+    def rescale(self, problem: Smoothed) -> None:
+        self._problem, self._idle_rounds = problem, 0
+        self._anchor = None if self._anchor is None else problem.settle(self._anchor.x)
+
+    def _answer(self, check: Check, bound: Bound, multipliers: object) -> Answer:
+        size = termination.objective_size(check.objective, self._problem.scales)
+        if self._problem.constant_objective:
+            return Answer(check, Bound(check.objective, 0.0, 0.0, 0.0), size)
+        return Answer(check, bound, size, multipliers)
+
+    def _settled(self, x: Array) -> Check:
+        """The point to return in place of x, evaluated afresh."""
+        check, anchor = self._problem.settle(x), self._anchor
+        if anchor is None or check.margin <= -CLEARANCE:
+            return check
+        # By convexity, this share of the way to the anchor is enough.
+        share = (check.margin + CLEARANCE) / (check.margin - anchor.margin)
+        if share < 1 and (drawn := self._problem.settle(check.x + share * (anchor.x - check.x))).margin < 0:
+            return drawn
+        return anchor
+
+    def review(self, point: Point, bound: Bound, duals: Array, minorant: Minorant) -> tuple[Answer, Ending | None]:
+        """A round's answer. One that would pass is judged again, on a fresh evaluation of the point to be returned."""
+        problem, eps = self._problem, self._eps
+        answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
+        if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
+            answer = self._answer(self._settled(point.x), bound, answer.multipliers)
+        if self._passed is not None:
+            self._final = min(answer, self._passed, key=lambda each: each.error)
+            return self._final, termination.OPTIMAL
+        if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else answer.error <= eps:
+            self._final = answer
+            if problem.slopes_are_duals and answer.gap > SHARP_GAP * eps:
+                self._passed = answer
+                return answer, None
+            return answer, termination.OPTIMAL
+        violated = answer.check.violation > eps or self._goal is Goal.INTERIOR
+        sure = minorant.constraints - minorant.rounding
+        excluded = excluded_radius(sure, minorant.gradient, point.x, problem.scales.variables) if violated else 0.0
+        if excluded > EXCLUDED_RADIUS:
+            multipliers = problem.multipliers(point, duals, 1 / minorant.constraints)
+            if problem.excludes(point.x, multipliers, EXCLUDED_RADIUS):
+                self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
+                return answer, termination.INFEASIBLE
+        self._idle_rounds = 0 if self._best is None or answer.error < 0.9 * self._best.error else self._idle_rounds + 1
+        if self._best is None or answer.error <= self._best.error or self._undercuts(answer.check, self._best):
+            self._best = answer
+        self._trusting |= answer.check.violation <= eps
+        stalled = self._idle_rounds >= STALL_ROUNDS
+        suspect = stalled or excluded > SUSPECT_RADIUS or minorant.debt > SUSPECT_DEBT * answer.size
+        if suspect and not self._trusting:
+            self._trusting = True
+            return answer, SUSPECT
+        if stalled and self._best.error <= termination.INACCURATE_WITHIN * eps:
+            self._best = self._best._replace(check=self._settled(self._best.check.x))
+        return answer, termination.stalled(self._best, eps) if stalled else None
+
+    def _undercuts(self, check: Check, best: Answer) -> bool:
+        """A feasible point well below a bound shows that it was none."""
+        margin = termination.INACCURATE_WITHIN * self._eps * best.size
+        return check.violation <= self._eps and check.objective < best.bound.lower - margin
+
+    def retract(self, answer: Answer) -> Answer:
+        """The bounds so far were measured in wrong scales."""
+        self._final = self._best = self._passed = None
+        return answer._replace(bound=NO_BOUND)
+
+    def best(self, point: Point, duals: Array) -> Answer:
+        """What to return if the solve ends at this point."""
+        if self._final is not None:
+            return self._final
+        if (best := self._best) is None:
+            return self._answer(self._settled(point.x), NO_BOUND, self._problem.multipliers(point, duals))
+
+        def rank(check: Check) -> tuple[float, ...]:
+            return self._answer(check, best.bound, None).error, check.violation, check.objective
+
+        # Settling costs a pass, so both are settled only where that may change their order.
+        checks = [self._problem.check(point), best.check]
+        if self._anchor is None and math.isfinite(checks[0].objective + checks[0].violation):
+            checks = [min(checks, key=rank)]
+        return self._answer(min((self._settled(check.x) for check in checks), key=rank), best.bound, best.multipliers)

@@ -1,0 +1,1 @@
+"""The default method: its rounds, levels, steps and line search."""

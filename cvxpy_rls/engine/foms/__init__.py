@@ -1,1 +1,0 @@
-"""The first-order methods that step the copies on the ladder."""

@@ -1,0 +1,167 @@
+"""The metric of the default method: L-BFGS over a base that is built from the atoms' curvature."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.memory import available_bytes
+from cvxpy_rls.metric.factors import Solve, dense_solver, diagonal_solver
+from cvxpy_rls.metric.few_rows import few_rows_solver
+from cvxpy_rls.metric.fill import TooMuchFill
+from cvxpy_rls.metric.pairs import Pairs
+from cvxpy_rls.metric.plans import CHEAP_PASSES, Form, Plan, Planner, may_be_slow
+from cvxpy_rls.metric.sparse_base import SparseBase
+from cvxpy_rls.protocol import Factor, Point, Smoothed, Term
+from cvxpy_rls.waiting import wait_for
+
+# Where a pass costs less than a small one, the full base is used if it costs at most this much.
+SMALL_PASS = 1.5e7
+AFFORDABLE = 5e7
+
+# Otherwise it may cost this many passes for each step of the longest round so far, past the first few: short rounds
+# show that L-BFGS does well without it.
+AFFORDABLE_PASSES = 3.0
+EASY_ROUND = 10
+
+# A base is kept for one step for every so many passes that it costs, and at most for so many steps.
+REBUILD_PASSES = 30
+MOST_AGE = 4
+
+# A base that costs this much is not rebuilt merely to confirm that a round is done.
+DEAR = 5e6
+
+# Short of the full base, terms are kept whole up to this share of a pass, plus this share of that allowance.
+PARTIAL_PASSES = 0.1
+PARTIAL_SHARE = 0.01
+
+# A round this long with a guessed diagonal suggests coupled entries, as in an image, where its extremes mislead.
+TEMPER_FROM = 100
+
+# The memory for the base and its workspace: the data's size again, plus this.
+SPARE_BYTES = 48e6
+MOST_BYTES = 2e9
+
+# After a round this long, the base may take all of that, or a quarter of the memory that is left.
+HARD_ROUND = 150
+
+
+class Lessons(NamedTuple):
+    """What a metric has learnt that also holds for a nearby problem."""
+
+    pairs: Pairs
+    longest_round: int
+
+
+class Metric:
+    def __init__(self, problem: Smoothed, lessons: Lessons | None, out_of_time: Callable[[], bool]) -> None:
+        self._problem, self._out_of_time = problem, out_of_time
+        self._size = size = len(problem.scales.variables)
+        self._pass_cost = problem.work
+        self._allow(min(SPARE_BYTES + problem.data_bytes, MOST_BYTES))
+        self._spending = False
+        self._steps = self._age = self._lifetime = 0
+        self._base: Solve | None = None
+        self._point: Point | None = None
+        self._guessed = self._dear = False
+        self.pairs, self._longest_round = lessons or (Pairs(size), 0)
+        self.exact = False  # whether the base is the Hessian at the point where it was built
+
+    def _allow(self, memory: float) -> None:
+        self._memory = memory
+        self._planner = Planner(self._size, self._pass_cost, memory)
+        self._sparse = SparseBase(self._size, memory / 8)
+
+    @property
+    def lessons(self) -> Lessons:
+        return Lessons(self.pairs, self._longest_round)
+
+    def end_round(self, finished: bool) -> None:
+        """The smoothing is about to change, and the base with it. An unfinished round goes on earning a better one."""
+        self._age = self._lifetime
+        if finished:
+            self._steps = 0
+
+    def release(self) -> None:
+        """A direction is found. A base that no later step can use makes room for the line search's trials."""
+        if self._age + 1 >= self._lifetime + self._dear:
+            self._base = None
+
+    def prepare(self, point: Point, weights: Array, damping: Array, nearly_done: bool) -> None:
+        """Make the metric fit for a step from this point. A dear base is kept to confirm that a round is done."""
+        if point is self._point and self._base is not None:
+            return
+        self._point = point
+        self._steps += 1
+        self._age += 1
+        self._longest_round = max(self._longest_round, self._steps)
+        if self._longest_round >= HARD_ROUND and not self._spending:
+            self._spending = True
+            self._allow(max(self._memory, min(MOST_BYTES, available_bytes() / 4)))
+        if self._base is not None and self._age < self._lifetime + (nearly_done and self._dear and self._steps > 1):
+            return
+        self._base = None  # it may be as large as the data, so it goes before the next is built
+        diagonal, terms = self._problem.curvature(point, weights)
+        diagonal = diagonal + damping
+        while self._base is None:
+            plan, kept = self._choose(terms)
+            try:
+                self._build(plan, diagonal, kept, [term for term in terms if term not in kept])
+            except TooMuchFill as fill:
+                self._planner.learn_fill(kept, fill.cost)
+        if self.exact:
+            self.pairs.clear()
+
+    def _build(self, plan: Plan, diagonal: Array, kept: list[Term], guessed: list[Term]) -> None:
+        self._guessed = bool(guessed)
+        if guessed:
+            diagonal = diagonal + self._guess(guessed)
+        samples = self._planner.samples(kept) if plan.form is Form.DENSE else [None] * len(kept)
+        parts = [term.factors(rows) for term, rows in zip(kept, samples, strict=True)]
+        factors = [factor for part, _ in parts for factor in part]
+        factorise = partial(self._factorise, plan, diagonal, factors)
+        self._base = wait_for(factorise, self._out_of_time) if may_be_slow(plan, kept) else factorise()
+        self.exact = not self._guessed and all(exact for _, exact in parts)
+        self._dear = plan.cost > DEAR
+        self._age, self._lifetime = 0, min(math.ceil(plan.cost / (REBUILD_PASSES * self._pass_cost)), MOST_AGE)
+
+    def _factorise(self, plan: Plan, diagonal: Array, factors: list[Factor]) -> Solve:
+        if not factors:
+            return diagonal_solver(diagonal)
+        if plan.form is Form.DENSE:
+            return dense_solver(diagonal, factors)
+        if plan.form is Form.FEW_ROWS:
+            return few_rows_solver(diagonal, factors)
+        return self._sparse.solver(diagonal, factors, plan.cost)
+
+    def _choose(self, terms: list[Term]) -> tuple[Plan, list[Term]]:
+        """The terms to keep whole: all if that is affordable, or else the cheapest. The others give their diagonal."""
+        earned = self._pass_cost * AFFORDABLE_PASSES * (self._longest_round - EASY_ROUND)
+        plan = self._planner.plan(terms)
+        cheap = CHEAP_PASSES * self._pass_cost if plan.form is Form.DENSE else 0.0
+        outright = AFFORDABLE if self._pass_cost < SMALL_PASS else cheap
+        if plan.cost <= max(earned, outright):
+            return plan, terms
+        plan, kept = self._planner.plan([]), list[Term]()
+        # The plan has only the worst fill in it, so beside an operator, where nothing is exact, it earns nothing.
+        spare = 0.0 if any(term.cost for term in terms) else PARTIAL_SHARE * max(earned, 0.0)
+        for term in sorted(terms, key=lambda term: self._planner.plan([term]).cost):
+            if (wider := self._planner.plan([*kept, term])).cost > PARTIAL_PASSES * self._pass_cost + spare:
+                break
+            plan, kept = wider, [*kept, term]
+        return plan, kept
+
+    def _guess(self, terms: list[Term]) -> Array:
+        diagonal = sum((term.diagonal() for term in terms[1:]), terms[0].diagonal())
+        if self._longest_round < TEMPER_FROM:
+            return diagonal
+        squares = np.square(self._problem.scales.variables)
+        return np.sqrt(diagonal / squares * np.mean(diagonal * squares))
+
+    def solve(self, vectors: Array) -> Array:
+        """The inverse metric applied to each row."""
+        assert self._base is not None
+        return self.pairs.solve(vectors, self._base, rescale=self._guessed)

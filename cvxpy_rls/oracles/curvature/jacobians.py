@@ -1,0 +1,207 @@
+"""Rows of the Jacobian of a node's argument with respect to x, for the metric."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.oracles.curvature.product_term import opaque_stages
+from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
+from cvxpy_rls.oracles.tape import Affines, Layer, Link, Node, Product, Sweep, Tape
+
+# A problem keeps its whole Jacobians, dense, up to this many variables and this many numbers.
+WHOLE_VARIABLES = 300
+WHOLE_ENTRIES = 1_000_000
+
+
+# With sparser rows than this share of the variables, and more variables than this, sparse Jacobians are the faster.
+SPARSE_BELOW = 0.1
+SPARSE_FROM = 80
+
+# A first layer's sparse Jacobian is kept if its rows make up to this many pairs of nonzeros.
+FIXED_PAIRS = 8e6
+
+
+class Rows(Protocol):
+    def fixed(self, index: int) -> Matrix | None:
+        """The node's whole Jacobian, if it is sparse, small and the same at every point."""
+
+    def entries(self, index: int, chosen: Array) -> Matrix:
+        """The gradients of these entries of the node's argument."""
+
+    def combinations(self, index: int, directions: Array, groups: Array) -> Matrix:
+        """For each i, the gradient of directions[i] · (group groups[i] of the node's argument)."""
+
+
+class Jacobians:
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        entries = tape.variables * sum(layer.size for layer in tape.layers())
+        self.opaque = opaque_stages(tape)
+        self.whole = tape.variables <= WHOLE_VARIABLES and entries <= WHOLE_ENTRIES and not self.opaque
+        if self.whole and tape.variables > SPARSE_FROM:
+            self.whole = max(self.widths, default=0.0) > SPARSE_BELOW * tape.variables
+        self._fixed: dict[int, Matrix | None] = {}
+        self._kept: dict[int, Matrix | None] = {}
+
+    @cached_property
+    def _identity(self) -> Affines:
+        return self._tape.linear(np.eye(self._tape.variables))
+
+    @cached_property
+    def widths(self) -> list[float]:
+        """For each stage, about how many variables an entry of its layer depends on."""
+        tape, blocks, layers = self._tape, [1.0], []
+        for stage in tape.stages:
+            terms = sum(link.map.entries * blocks[link.block] for link in stage.layer.links)
+            layers.append(min(terms / stage.layer.size, tape.variables))
+            fan = stage.width if isinstance(stage, Node) else stage.map.entries / stage.map.shape[0]
+            blocks.append(min(fan * layers[-1], tape.variables))
+        return layers
+
+    def at(self, sweep: Sweep) -> Rows:
+        return _Whole(self._tape, sweep, self._identity) if self.whole else _Selected(self, self._tape, sweep)
+
+    def fixed(self, index: int, rows: Rows) -> Matrix | None:
+        if index not in self._fixed:
+            layer, width = self._tape.nodes[index].layer, self.widths[index]
+            sparse = width < SPARSE_BELOW * self._tape.variables and layer.size * width**2 <= FIXED_PAIRS
+            self._fixed[index] = None
+            if sparse and not layer.nonlinear:
+                self._fixed[index] = jacobian = sp.csr_array(rows.entries(index, np.arange(layer.size)))
+                jacobian.sum_duplicates()
+        return self._fixed[index]
+
+    def few_rows(self, index: int) -> Matrix | None:
+        """A first layer's whole Jacobian, if it has so few rows that keeping it is cheap."""
+        layer = self._tape.nodes[index].layer
+        if index not in self._kept and not layer.nonlinear and layer.size * self._tape.variables <= WHOLE_ENTRIES:
+            self._kept[index] = None if index in self.opaque else linear_rows(self._tape, layer)
+        return self._kept.get(index)
+
+
+class _Whole:
+    """One tangent sweep carries every variable's direction."""
+
+    def __init__(self, tape: Tape, sweep: Sweep, identity: Affines) -> None:
+        self._tape, self._sweep, self._identity = tape, sweep, identity
+
+    @cached_property
+    def _nested(self) -> dict[int, Array]:
+        arguments: dict[int, Array] = {}
+        self._tape.tangent(self._sweep, self._identity, arguments)
+        return arguments
+
+    def fixed(self, index: int) -> None:
+        return None
+
+    def _transposed(self, index: int) -> Array:
+        layer, part = self._tape.nodes[index].layer, self._identity[index]
+        return self._nested[index].reshape(-1, layer.size) if layer.nonlinear or part is None else part
+
+    def entries(self, index: int, chosen: Array) -> Matrix:
+        jacobian = self._transposed(index)
+        return (jacobian if len(chosen) == jacobian.shape[1] else jacobian[:, chosen]).T
+
+    def combinations(self, index: int, directions: Array, groups: Array) -> Matrix:
+        node, jacobian = self._tape.nodes[index], self._transposed(index)
+        if node.groups == 1:
+            return directions @ jacobian.T
+        if len(groups) > 8 * node.groups:  # gathering a group's Jacobian for each direction would take too much memory
+            combined = np.empty((len(groups), len(jacobian)))
+            for group in range(node.groups):
+                combined[groups == group] = directions[groups == group] @ node.grouped(jacobian)[:, :, group].T
+            return combined
+        return np.einsum("ndi,id->in", node.grouped(jacobian)[:, :, groups], directions)
+
+
+class _Selected:
+    """A reverse sweep carries a sparse matrix that selects the rows, so the cost follows the rows asked for."""
+
+    def __init__(self, jacobians: Jacobians, tape: Tape, sweep: Sweep) -> None:
+        self._jacobians, self._tape, self._sweep = jacobians, tape, sweep
+
+    def fixed(self, index: int) -> Matrix | None:
+        return self._jacobians.fixed(index, self)
+
+    def entries(self, index: int, chosen: Array) -> Matrix:
+        if (kept := self._jacobians.few_rows(index)) is not None:
+            return kept if len(chosen) == kept.shape[0] else kept[chosen]
+        return self._pull(index, _selector(np.ones((len(chosen), 1)), chosen[:, None], self._tape.nodes[index]))
+
+    def combinations(self, index: int, directions: Array, groups: Array) -> Matrix:
+        node = self._tape.nodes[index]
+        if node.groups == 1:
+            return self._pull(index, directions)
+        columns = groups[:, None] + node.groups * np.arange(node.width)
+        if len(groups) * node.layer.size <= 4 * directions.size:
+            weights = np.zeros((len(groups), node.layer.size))
+            np.put_along_axis(weights, columns, directions, axis=1)
+            return self._pull(index, weights)
+        return self._pull(index, _selector(directions, columns, node))
+
+    def _pull(self, index: int, weights: Matrix) -> Matrix:
+        return _pull(self._tape, self._tape.nodes[index].layer.links, weights, self._sweep.gradients)
+
+
+def linear_rows(tape: Tape, layer: Layer) -> Matrix:
+    """The Jacobian of the part of the layer that is affine in x."""
+    return _pull(tape, layer.linear, sp.eye_array(layer.size, format="csr"), {})
+
+
+def _pull(tape: Tape, links: list[Link], weights: Matrix, gradients: dict[int, Array]) -> Matrix:
+    pending, count = dict[int, Matrix](), weights.shape[0]
+
+    def scatter(links: list[Link], weights: Matrix) -> None:
+        for block, rows, columns, matrix in links:
+            share = _padded(_times(weights if rows is None else weights[:, rows], matrix), columns, tape.sizes[block])
+            pending[block] = pending[block] + share if block in pending else share
+
+    scatter(links, weights)
+    while block := max(pending, default=0):
+        stage, weights = tape.stages[block - 1], pending.pop(block)
+        if isinstance(stage, Node):
+            scatter(stage.layer.links, _through_node(weights, stage, gradients[block - 1]))
+        else:
+            scatter(stage.layer.links, _through_product(weights, stage))
+    return pending[0] if pending else sp.csr_array((count, tape.variables))
+
+
+def _selector(values: Array, columns: Array, node: Node) -> sp.csr_array:
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    selector = sp.csr_array((values.flatten(), columns.flatten(), starts), shape=(len(values), node.layer.size))
+    selector.eliminate_zeros()
+    return selector
+
+
+def _times(weights: Matrix, matrix: LinearMap) -> Matrix:
+    if isinstance(matrix, Diagonal) and np.all(matrix.scale == 1):
+        return weights
+    return matrix.combine_rows(weights) if sp.issparse(weights) else matrix.adjoint(weights)
+
+
+def _padded(share: Matrix, columns: slice | None, size: int) -> Matrix:
+    if columns is None:
+        return share
+    if not sp.issparse(share) and 4 * share.shape[1] >= size:
+        return np.pad(share, ((0, 0), (columns.start, size - columns.stop)))
+    share = sp.csr_array(share)
+    return sp.csr_array((share.data, share.indices + columns.start, share.indptr), shape=(share.shape[0], size))
+
+
+def _through_node(weights: Matrix, node: Node, gradient: Array) -> Matrix:
+    if not sp.issparse(weights):
+        return (weights[:, None, :] * gradient).reshape(len(weights), -1)
+    return weights @ _selector(gradient.T, np.arange(node.layer.size).reshape(gradient.shape).T, node)
+
+
+def _through_product(weights: Matrix, stage: Product) -> Matrix:
+    if not sp.issparse(weights):
+        return stage.through(stage.map.adjoint, weights)
+    if stage.copies == 1:
+        return stage.map.combine_rows(weights)
+    count, height = weights.shape[0], stage.map.shape[0]
+    rows = stage.map.combine_rows(sp.csr_array(weights.reshape((count * stage.copies, height))))
+    return sp.csr_array(rows.reshape((count, -1))) if sp.issparse(rows) else rows.reshape(count, -1)

@@ -1,0 +1,1 @@
+"""What batching the paper's copies gains: `python -m examples.batching`."""
