@@ -47,7 +47,7 @@ class Minorant(NamedTuple):
     value: float
     constraints: float  # the constraints' share of the value
     gradient: Array  # of that share
-    debt: float  # what the objective may have gained from violated constraints, by their multipliers
+    priced_violation: float  # each violation times its multiplier: what the objective may have gained by them
     rounding: float = 0.0  # how much of the constraints' share may be left over from terms that cancel
 
 

@@ -32,7 +32,7 @@ REBUILD_PASSES = 30
 MOST_AGE = 4
 
 # A base that costs this much is not rebuilt merely to confirm that a round is done.
-DEAR = 5e6
+COSTLY = 5e6
 
 # Short of the full base, terms are kept whole up to this share of a pass, plus this share of that allowance.
 PARTIAL_PASSES = 0.1
@@ -49,7 +49,7 @@ MOST_BYTES = 2e9
 HARD_ROUND = 150
 
 
-class Lessons(NamedTuple):
+class CarryOver(NamedTuple):
     """What a metric has learnt that also holds for a nearby problem."""
 
     pairs: Pairs
@@ -57,7 +57,7 @@ class Lessons(NamedTuple):
 
 
 class Metric:
-    def __init__(self, problem: Smoothed, lessons: Lessons | None, out_of_time: Callable[[], bool]) -> None:
+    def __init__(self, problem: Smoothed, carry_over: CarryOver | None, out_of_time: Callable[[], bool]) -> None:
         self._problem, self._out_of_time = problem, out_of_time
         self._size = size = len(problem.scales.variables)
         self._pass_cost = problem.work
@@ -66,8 +66,8 @@ class Metric:
         self._steps = self._age = self._lifetime = 0
         self._base: Solve | None = None
         self._point: Point | None = None
-        self._guessed = self._dear = False
-        self.pairs, self._longest_round = lessons or (Pairs(size), 0)
+        self._guessed = self._costly = False
+        self.pairs, self._longest_round = carry_over or (Pairs(size), 0)
         self.exact = False  # whether the base is the Hessian at the point where it was built
 
     def _allow(self, memory: float) -> None:
@@ -76,22 +76,22 @@ class Metric:
         self._sparse = SparseBase(self._size, memory / 8)
 
     @property
-    def lessons(self) -> Lessons:
-        return Lessons(self.pairs, self._longest_round)
+    def carry_over(self) -> CarryOver:
+        return CarryOver(self.pairs, self._longest_round)
 
     def end_round(self, finished: bool) -> None:
-        """The smoothing is about to change, and the base with it. An unfinished round goes on earning a better one."""
+        """The smoothing is about to change, and the base with it. An unfinished round's steps go on counting."""
         self._age = self._lifetime
         if finished:
             self._steps = 0
 
     def release(self) -> None:
         """A direction is found. A base that no later step can use makes room for the line search's trials."""
-        if self._age + 1 >= self._lifetime + self._dear:
+        if self._age + 1 >= self._lifetime + self._costly:
             self._base = None
 
     def prepare(self, point: Point, weights: Array, damping: Array, nearly_done: bool) -> None:
-        """Make the metric fit for a step from this point. A dear base is kept to confirm that a round is done."""
+        """Make the metric fit for a step from this point. A costly base is kept to confirm that a round is done."""
         if point is self._point and self._base is not None:
             return
         self._point = point
@@ -101,7 +101,7 @@ class Metric:
         if self._longest_round >= HARD_ROUND and not self._spending:
             self._spending = True
             self._allow(max(self._memory, min(MOST_BYTES, available_bytes() / 4)))
-        if self._base is not None and self._age < self._lifetime + (nearly_done and self._dear and self._steps > 1):
+        if self._base is not None and self._age < self._lifetime + (nearly_done and self._costly and self._steps > 1):
             return
         self._base = None  # it may be as large as the data, so it goes before the next is built
         diagonal, terms = self._problem.curvature(point, weights)
@@ -125,7 +125,7 @@ class Metric:
         factorise = partial(self._factorise, plan, diagonal, factors)
         self._base = wait_for(factorise, self._out_of_time) if may_be_slow(plan, kept) else factorise()
         self.exact = not self._guessed and all(exact for _, exact in parts)
-        self._dear = plan.cost > DEAR
+        self._costly = plan.cost > COSTLY
         self._age, self._lifetime = 0, min(math.ceil(plan.cost / (REBUILD_PASSES * self._pass_cost)), MOST_AGE)
 
     def _factorise(self, plan: Plan, diagonal: Array, factors: list[Factor]) -> Solve:
@@ -139,15 +139,15 @@ class Metric:
 
     def _choose(self, terms: list[Term]) -> tuple[Plan, list[Term]]:
         """The terms to keep whole: all if that is affordable, or else the cheapest. The others give their diagonal."""
-        earned = self._pass_cost * AFFORDABLE_PASSES * (self._longest_round - EASY_ROUND)
+        budget = self._pass_cost * AFFORDABLE_PASSES * (self._longest_round - EASY_ROUND)
         plan = self._planner.plan(terms)
         cheap = CHEAP_PASSES * self._pass_cost if plan.form is Form.DENSE else 0.0
         outright = AFFORDABLE if self._pass_cost < SMALL_PASS else cheap
-        if plan.cost <= max(earned, outright):
+        if plan.cost <= max(budget, outright):
             return plan, terms
         plan, kept = self._planner.plan([]), list[Term]()
-        # The plan has only the worst fill in it, so beside an operator, where nothing is exact, it earns nothing.
-        spare = 0.0 if any(term.cost for term in terms) else PARTIAL_SHARE * max(earned, 0.0)
+        # The plan has only the worst fill in it, so beside an operator, where nothing is exact, it gets no budget.
+        spare = 0.0 if any(term.cost for term in terms) else PARTIAL_SHARE * max(budget, 0.0)
         for term in sorted(terms, key=lambda term: self._planner.plan([term]).cost):
             if (wider := self._planner.plan([*kept, term])).cost > PARTIAL_PASSES * self._pass_cost + spare:
                 break

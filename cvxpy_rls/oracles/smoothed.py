@@ -186,7 +186,7 @@ class SmoothedOracle:
         sweep, weights = point.sweep, np.concatenate([[1.0], duals, [1.0]])
         values = sweep.outputs.copy()
         values[:-1] += self._function_shifts
-        debt, rounding = duals @ np.maximum(values[1:-1], 0.0), ROUNDING * weights[1:] @ np.abs(values[1:])
+        priced_violation, rounding = duals @ np.maximum(values[1:-1], 0.0), ROUNDING * weights[1:] @ np.abs(values[1:])
         for index, state in self.softenings.items():
             node = self._tape.nodes[index]
             if node.rule.smoothing is Smoothing.CENTRED:
@@ -197,12 +197,16 @@ class SmoothedOracle:
                     slack = 0.5 * state.mu * move_squares(state, sweep.gradients[index])
                 values += [adjoints[index + 1] @ slack if index + 1 in adjoints else 0.0 for adjoints in point.adjoints]
             if node.role is not Role.ATOM:
-                debt += np.einsum("ij,ij->j", sweep.gradients[index], sweep.arguments[index]).clip(min=0.0).sum()
+                priced_violation += (
+                    np.einsum("ij,ij->j", sweep.gradients[index], sweep.arguments[index]).clip(min=0.0).sum()
+                )
         gradient = np.zeros(len(point.x))
         for weight, adjoints in zip(weights[1:], point.adjoints[1:], strict=True):
             gradient += weight * adjoints.get(0, 0.0)
         constraints = float(weights[1:] @ values[1:])
-        return Minorant(constraints + self._mixing[0, 0] * values[0], constraints, gradient, float(debt), rounding)
+        return Minorant(
+            constraints + self._mixing[0, 0] * values[0], constraints, gradient, float(priced_violation), rounding
+        )
 
     def check(self, point: SmoothedPoint) -> Check:
         return self.auditor.check(point.x, self._exact(point))

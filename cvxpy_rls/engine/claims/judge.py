@@ -18,7 +18,7 @@ EXCLUDED_RADIUS = 1e7
 SUSPECT_RADIUS = 30.0
 
 # So are multipliers that price the violations at this many times the objective.
-SUSPECT_DEBT = 100.0
+SUSPECT_PRICE = 100.0
 
 # The duals of the rows that presolve removed are slopes of atoms, and a norm's is off by the root of its gap.
 # So such a model whose gap is above this share of eps gets one more round.
@@ -101,7 +101,7 @@ class Judge:
             self._best = answer
         self._trusting |= answer.check.violation <= eps
         stalled = self._idle_rounds >= STALL_ROUNDS
-        suspect = stalled or excluded > SUSPECT_RADIUS or minorant.debt > SUSPECT_DEBT * answer.size
+        suspect = stalled or excluded > SUSPECT_RADIUS or minorant.priced_violation > SUSPECT_PRICE * answer.size
         if suspect and not self._trusting:
             self._trusting = True
             return answer, SUSPECT

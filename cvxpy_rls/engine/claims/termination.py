@@ -17,13 +17,13 @@ class Bound(NamedTuple):
     """The Lagrangian of affine minorants at one point, and what its gradient there could still be worth."""
 
     value: float
-    doubt: float  # the fall in the Lagrangian that its gradient allows
-    debt: float  # see `Minorant`
+    uncertainty: float  # the fall in the Lagrangian that its gradient allows
+    priced_violation: float  # see `Minorant`
     stationarity: float  # the gradient's norm, relative to the objective's
 
     @property
     def lower(self) -> float:
-        return self.value - self.doubt if self.stationarity <= BOUND_STATIONARITY else -math.inf
+        return self.value - self.uncertainty if self.stationarity <= BOUND_STATIONARITY else -math.inf
 
 
 NO_BOUND = Bound(-math.inf, 0.0, 0.0, math.inf)
@@ -49,9 +49,9 @@ class Answer(NamedTuple):
 
     @property
     def gap(self) -> float:
-        """The objective may be above the optimum by its distance to the bound, or below it by the debt."""
+        """The objective may be above the optimum by its distance to the bound, or below it by the priced violation."""
         bound = self.bound
-        gap = max(abs(self.check.objective - bound.value) + bound.doubt, bound.debt) / self.size
+        gap = max(abs(self.check.objective - bound.value) + bound.uncertainty, bound.priced_violation) / self.size
         return math.inf if math.isnan(gap) else gap
 
     @property

@@ -14,7 +14,7 @@ from cvxpy_rls.sets.simplex import Simplex
 # Where the Hessian is flat, the damping lets a step go this many times the point's distance from the origin.
 FLAT_REACH = 100.0
 
-# The line search ends at this share of the first slope. An exact Hessian earns an exact search, which finds the kinks.
+# The line search ends at this share of the first slope. With an exact Hessian it is near exact, and finds the kinks.
 FLATNESS = {True: 0.05, False: 0.5}
 
 # The line search goes at most this many full steps, which keeps the sum along the ray accurate.

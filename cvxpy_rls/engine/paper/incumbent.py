@@ -85,11 +85,11 @@ class Incumbent:
         duals, residuals = evidence.weights[:, 1:] / weight, evidence.residuals / weight
         floors = evidence.floors / weight[:, 0]
         # Nothing here knows the curvature, so each variable may still be as far from the solution as it is large.
-        doubts = np.einsum("ij,ij->i", np.abs(residuals), np.abs(x) + scales.variables)
-        debts = np.einsum("ij,ij->i", duals, np.maximum(values[:, 1:], 0.0))
+        uncertainties = np.einsum("ij,ij->i", np.abs(residuals), np.abs(x) + scales.variables)
+        priced_violations = np.einsum("ij,ij->i", duals, np.maximum(values[:, 1:], 0.0))
         size = termination.objective_size(self.iterate.objective, scales)
         infeasibilities = values[:, 1:].max(axis=1, initial=0.0)
-        errors = np.maximum(np.abs(values[:, 0] - floors) + doubts, debts) / size
+        errors = np.maximum(np.abs(values[:, 0] - floors) + uncertainties, priced_violations) / size
         errors = np.maximum(errors, self._settings.eps * infeasibilities / self.tolerance)
         best = int(np.where(evidence.weights[:, 0] >= LEAST_WEIGHT, errors, np.inf).argmin())
         if evidence.weights[best, 0] < LEAST_WEIGHT or not errors[best] < max(self._error, self._settings.eps):
@@ -97,7 +97,9 @@ class Incumbent:
         stationarity = termination.stationarity(residuals[best], evidence.gradients[best], scales)
         self.improvements += errors[best] < self._error
         self._error = errors[best]
-        self._bound = Bound(float(floors[best]), float(doubts[best]), float(debts[best]), stationarity)
+        self._bound = Bound(
+            float(floors[best]), float(uncertainties[best]), float(priced_violations[best]), stationarity
+        )
         self._duals = Duals(x[best], duals[best], evidence.normals[best] / weight[best])
         if self._error <= self._settings.eps:
             self._claim(self._answer(self._settle(x[best], infeasibilities[best])))

@@ -149,8 +149,8 @@ class SmoothedCallables:
     def minorant(self, point: CalledPoint, duals: Array) -> Minorant:
         constraints = float(duals @ point.tangents[1:] + point.normal @ (point.x - point.contact))
         gradient = duals @ point.sample.jacobian[1:] + point.normal
-        debt = float(duals @ np.maximum(point.sample.values[1:], 0.0))
-        return Minorant(point.tangents[0] + constraints, constraints, gradient, debt)
+        priced_violation = float(duals @ np.maximum(point.sample.values[1:], 0.0))
+        return Minorant(point.tangents[0] + constraints, constraints, gradient, priced_violation)
 
     def _check(self, sample: Sample) -> Check:
         margin = float((sample.values[1:] / self.sizes).max(initial=-np.inf))

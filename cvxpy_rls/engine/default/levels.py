@@ -1,0 +1,48 @@
+"""Where the ladder's lowest level goes: just below a bound on f*, and by a guess while there is none."""
+
+import math
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.claims.termination import Answer
+from cvxpy_rls.engine.default.descent import Model
+from cvxpy_rls.protocol import Point, Scales
+
+# A round corrects its level or its constraints' scales at most this many times.
+MOST_CORRECTIONS = 3
+
+# A guess that turns out too high is followed by one this many times deeper.
+DEEPER = 4
+
+# The level stays below a bound by this share of what the Lagrangian's gradient is worth over the length of x.
+CAUTION = 0.1
+
+
+class Levels:
+    def __init__(self, scales: Scales) -> None:
+        # How far below the objective a guess goes: at first, its fall if every variable makes a typical move downhill.
+        self.depth = float(scales.slopes[0] * math.sqrt(len(scales.variables)))
+        self._corrections = 0
+
+    def first(self, point: Point, duals: Array | None) -> float:
+        """Given the duals of a nearby problem, their Lagrangian is a better guess."""
+        return float(point.values[0] + (-self.depth if duals is None else duals @ point.values[1:]))
+
+    def allow_correction(self) -> bool:
+        """It counts the one that it allows."""
+        self._corrections += 1
+        return self._corrections <= MOST_CORRECTIONS
+
+    def lowered(self, level: float, point: Point) -> float:
+        """For a level that the point has shown to be above f*."""
+        level = min(level, point.values[0]) - self.depth
+        self.depth *= DEEPER
+        return level
+
+    def below(self, bound: float, model: Model, x: Array, answer: Answer, eps: float) -> float:
+        level = bound - CAUTION * abs(model.gradient @ x) / model.weights[0]
+        if answer.gap < math.inf:
+            self.depth = max(abs(answer.check.objective - level), eps * answer.size)
+        return level
+
+    def begin_round(self) -> None:
+        self._corrections = 0

@@ -1,0 +1,27 @@
+"""Watching a point that runs off, for a ray along which the objective falls without end."""
+
+from cvxpy_rls.arrays import Array, norm
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.termination import Ending
+from cvxpy_rls.protocol import Smoothed
+
+# The ray is tested whenever the point has gone this many times further out; beyond the last distance it has diverged.
+RUNAWAY = 1e3
+DIVERGED = 1e30
+
+
+class RayWatch:
+    def __init__(self, start: Array, scale: Array) -> None:
+        """Distances stay in this scale, even when the problem's is measured again."""
+        self._start, self._scale = start, scale
+        self._tested_at = max(norm(start / scale), 1.0)
+
+    def ending(self, problem: Smoothed, before: Array, x: Array) -> Ending | None:
+        """After a step from `before` to x."""
+        distance = norm(x / self._scale)
+        if distance < RUNAWAY * self._tested_at or problem.constant_objective:
+            return None
+        self._tested_at = distance
+        if problem.recedes(self._start, x - before) or problem.recedes(self._start, x):
+            return termination.UNBOUNDED
+        return termination.DIVERGED if distance > DIVERGED else None

@@ -1,0 +1,85 @@
+"""When a round has stepped enough, and the bound on f* that it then gives."""
+
+import math
+
+import numpy as np
+
+from cvxpy_rls.arrays import norm
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.judge import EXCLUDED_RADIUS
+from cvxpy_rls.engine.claims.termination import Answer, Bound
+from cvxpy_rls.engine.default.balance import Balance, is_informative
+from cvxpy_rls.engine.default.descent import Descent, Model
+from cvxpy_rls.protocol import Scales, excluded_radius
+
+# A round ends at this stationarity at first; after that at a share of the last or a power of the error, if smaller.
+FIRST_TOLERANCE = 0.1
+WARM_TOLERANCE = 1e-3
+TOLERANCE_SHARE = 0.7
+TOLERANCE_POWER = 0.75
+
+# A round also goes on while its bound's uncertainty is above this share of the last round's gap or violation.
+UNCERTAINTY_SHARE = 0.3
+
+# Steps before a round ends regardless, and steps that it may spend on a certificate of infeasibility.
+LONGEST_ROUND = 200
+PROOF_STEPS = 40
+
+# The step that the metric predicts is trusted, up to this factor, to tell how far the Lagrangian can still fall.
+DISTRUST = 1e5
+
+
+class Rounds:
+    def __init__(self, scales: Scales, eps: float, is_warm: bool, seeks_feasibility: bool) -> None:
+        self._scales, self._eps, self._seeks_feasibility = scales, eps, seeks_feasibility
+        self.steps = 0  # of this round
+        self.tolerance = WARM_TOLERANCE if is_warm else FIRST_TOLERANCE
+        self._allowed_uncertainty, self._polished = math.inf, False
+
+    @property
+    def is_overlong(self) -> bool:
+        return self.steps > LONGEST_ROUND
+
+    @property
+    def was_hard(self) -> bool:
+        return 2 * self.steps > LONGEST_ROUND
+
+    def is_over(self, copy: Descent, model: Model, level: float, balance: Balance, exact_metric: bool) -> bool:
+        return (self.steps > 1 and self._is_settled(copy, model, level, balance, exact_metric)) or self.is_overlong
+
+    def _is_settled(self, copy: Descent, model: Model, level: float, balance: Balance, exact_metric: bool) -> bool:
+        scales, eps, weights = self._scales, self._eps, model.weights * balance.factors
+        if self._seeks_feasibility and self.steps <= PROOF_STEPS:
+            # A certificate is easiest to sharpen now, before sharper smoothing has made the gradient noisy.
+            radius = excluded_radius(weights @ copy.point.values, model.gradient, copy.point.x, scales.variables)
+            if 1 < radius < 10 * EXCLUDED_RADIUS:
+                return False
+        if not is_informative(model.weights):
+            flat = norm(model.gradient * scales.variables) <= self.tolerance * (weights @ scales.slopes)
+            return flat or balance.iterate(copy.point).at(level) < 0
+        bound, size = self.bound(copy, model, 0.0, 0.0), termination.objective_size(copy.point.values[0], scales)
+        uncertainty = (bound.uncertainty + model.imbalance / model.weights[0]) / size
+        if bound.stationarity > self.tolerance or uncertainty > max(self._allowed_uncertainty, UNCERTAINTY_SHARE * eps):
+            return False
+        if exact_metric and not self._polished and max(bound.stationarity, uncertainty) <= eps:
+            # Users compare points too. On a nearly flat objective, one more Newton step buys the missing digits.
+            reach = max(norm(copy.point.x / scales.variables), 1.0)
+            self._polished = norm(model.direction / scales.variables) > eps * reach
+            return not self._polished
+        return True
+
+    def bound(self, copy: Descent, model: Model, value: float, priced_violation: float) -> Bound:
+        """Given the Lagrangian's value, with how far its gradient could still lower it."""
+        residual = model.gradient / model.weights[0]
+        predicted = abs(residual @ model.direction)
+        uncertainty = max(min(np.abs(residual) @ np.abs(copy.point.x), DISTRUST * predicted), predicted)
+        stationarity = termination.stationarity(residual, copy.jacobian[0], self._scales)
+        return Bound(value, float(uncertainty), priced_violation, stationarity)
+
+    def begin_next(self, answer: Answer, bound: Bound) -> None:
+        """The next round works only as hard as this one's answer is good."""
+        eps, distance = self._eps, abs(answer.check.objective - bound.value) / answer.size
+        self._allowed_uncertainty = UNCERTAINTY_SHARE * max(answer.check.violation, distance)
+        wanted = min(TOLERANCE_SHARE * self.tolerance, answer.error**TOLERANCE_POWER)
+        self.tolerance = min(max(wanted, 0.3 * eps), eps if self._allowed_uncertainty < eps else math.inf)
+        self.steps = 0
