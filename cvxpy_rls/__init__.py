@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from cvxpy_rls import moved
 from cvxpy_rls.engine.progress import Progress, Stats
 from cvxpy_rls.interface import hooks
 from cvxpy_rls.interface.solver import RLS
@@ -24,3 +25,4 @@ def __dir__() -> list[str]:
 
 
 hooks.install(RLS())
+moved.forward_old_names()

@@ -17,6 +17,11 @@ def norm(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def distance_in(x: Array, scale: Array) -> float:
+    """How far x is from the origin, in typical moves of every variable."""
+    return float(np.linalg.norm(x / scale) / np.sqrt(len(x)))
+
+
 def inverse(values: Array) -> Array:
     """With zero for what is not positive."""
     return np.where(values > 0, 1 / values, 0.0)

@@ -3,10 +3,14 @@
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.tape import Node, Role, Tape
+from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.oracles.tape import Affines, Node, Role, Sweep, Tape
 from cvxpy_rls.protocol import Check
 from cvxpy_rls.records import Record
+from cvxpy_rls.sets.base import MultiplierCone
 
 
 class Bounds(NamedTuple):
@@ -50,3 +54,22 @@ class Program(Record):
     @cached_property
     def cones(self) -> dict[int, Node]:
         return {index: node for index, node in self.tape.nodes.items() if node.role is not Role.ATOM}
+
+    def evaluate(self, affines: Affines) -> tuple[Sweep, dict[int, Array]]:
+        """The exact sweep, and the violation of each group of the constraints' nodes."""
+        rows = {}
+
+        def kernel(index: int, node: Node, u: Array) -> tuple[Array, Array]:
+            value, gradient = node.rule.exact(u)
+            if node.role is Role.ATOM:
+                return value, gradient
+            rows[index] = value
+            return np.zeros(node.groups), gradient
+
+        return self.tape.forward(affines, kernel), rows
+
+
+def cone_of(node: Node) -> MultiplierCone:
+    assert isinstance(node.rule, Support)
+    assert isinstance(node.rule.dual_set, MultiplierCone)
+    return node.rule.dual_set

@@ -1,35 +1,25 @@
 """The default method's oracle. See `protocol.Smoothed` for what each method promises."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.atoms.rule import Smoothing
-from cvxpy_rls.oracles.audit import Auditor, Exact, cone_of
-from cvxpy_rls.oracles.curvature.jacobians import Jacobians
-from cvxpy_rls.oracles.curvature.node_term import NodeTerm
-from cvxpy_rls.oracles.curvature.norms import column_squares
-from cvxpy_rls.oracles.curvature.product_term import ProductTerm
-from cvxpy_rls.oracles.curvature.secants import Secants, interval_of
-from cvxpy_rls.oracles.program import Duals, Program, Written
+from cvxpy_rls.oracles.audit import Auditor, Exact
+from cvxpy_rls.oracles.curvature.hessian import Hessian, NodeState
+from cvxpy_rls.oracles.program import Duals, Program, Written, cone_of
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
-from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, move_squares, resumed
-from cvxpy_rls.oracles.sharded.row_sums import RowSums
+from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed
 from cvxpy_rls.oracles.tape import Adjoints, Affines, Kernel, Node, Role, Sweep, advance
 from cvxpy_rls.protocol import Check, Minorant, Term
 from cvxpy_rls.records import Record
-from cvxpy_rls.sets.base import Blocks
 
 # What an entry of a node and a call into NumPy cost, in dense entries read.
 ENTRY_COST = 40
 CALL_COST = 30_000
-
-# Secants give every row some curvature, so they serve nodes whose Hessian costs at most this many multiplications.
-# With more rows than this for each variable, so many lie at the kink that the Hessian does as well.
-SECANT_FLOPS = 5e7
-SECANT_ROWS = 30
 
 # Smoothing is sharpened where a round fails to cut its error to this share. With secants, steps can bear more of that.
 GOOD_FALL = {True: 0.1, False: 0.25}
@@ -44,6 +34,7 @@ class SmoothedPoint(Record):
     sweep: Sweep
     values: Array
     length: float = 1.0  # of the step that led here
+    partial: Collection[int] = ()  # the nodes whose gradient is right only along that step
     adjoints: Sequence[Adjoints] = ()  # of each output, once the Jacobian is known
     exact: Exact | None = None  # once it has been asked for
 
@@ -58,8 +49,7 @@ class SmoothedOracle:
         self.softenings = dict(calibration.softenings)
         self.auditor = Auditor(program, calibration)
         self._tape = tape = program.tape
-        self._jacobians = Jacobians(tape)
-        self._row_sums = {index: node.rule for index, node in tape.nodes.items() if isinstance(node.rule, RowSums)}
+        self._hessian = Hessian(tape, calibration.multipliers)
         # Row i gives function i from the outputs. The penalties, which are the last output, join the objective.
         self._mixing = np.eye(program.functions + 1, program.functions + 2)
         self._mixing[0, -1] = 1.0
@@ -67,25 +57,12 @@ class SmoothedOracle:
         self._shifts: dict[int, Array] = {}
         self._function_shifts: Array | float = 0.0
         self._margin: float | None = None
-        self._secants = self._first_secants()
 
     def resume(self, earlier: "SmoothedOracle") -> None:
         """Take over the multipliers and the smoothing of a problem with the same layout."""
         for index, state in self.softenings.items():
             self.softenings[index] = resumed(state, earlier.softenings[index])
-        self._secants = {
-            index: Secants(secant.interval, self.softenings[index].centre) for index, secant in self._secants.items()
-        }
-
-    def _first_secants(self) -> dict[int, Secants]:
-        secants = {}
-        for index, node in self._tape.nodes.items():
-            interval, size = interval_of(node), node.layer.size
-            cheap = size * self._jacobians.widths[index] ** 2 <= SECANT_FLOPS
-            if interval and cheap and size <= max(SECANT_ROWS * self._tape.variables, 10_000):
-                middle = sum(interval) / 2
-                secants[index] = Secants(interval, middle if middle < np.inf else self.calibration.multipliers[index])
-        return secants
+        self._hessian.resume({index: state.centre for index, state in self.softenings.items()})
 
     @property
     def passes(self) -> int:
@@ -94,7 +71,7 @@ class SmoothedOracle:
     @property
     def work(self) -> float:
         products = sum(2 * matrix.work + CALL_COST for matrix in self._tape.maps)
-        products += sum(rule.work for rule in self._row_sums.values())
+        products += sum(node.rule.data_work for node in self._tape.nodes.values())
         return (
             CALL_COST
             + products
@@ -105,11 +82,13 @@ class SmoothedOracle:
     def data_bytes(self) -> float:
         return sum(matrix.bytes for matrix in set(self._tape.maps))
 
-    def _kernel(self, index: int, node: Node, u: Array) -> tuple[Array, Array]:
+    def _smoothing(self, index: int) -> tuple[Any, Array | float]:
+        """The node's centre and mu."""
         state = self.softenings.get(index)
-        if state is None:
-            return node.rule.smoothed(u, 0.0, 0.0)
-        return node.rule.smoothed(self._shifted(index, u), state.centre, state.mu)
+        return (0.0, 0.0) if state is None else (state.centre, state.mu)
+
+    def _kernel(self, index: int, node: Node, u: Array) -> tuple[Array, Array]:
+        return node.rule.smoothed(self._shifted(index, u), *self._smoothing(index))
 
     def _shifted(self, index: int, u: Array) -> Array:
         return u + self._shifts[index] if index in self._shifts else u
@@ -122,7 +101,7 @@ class SmoothedOracle:
         return self._point(x, self._tape.affine(x))
 
     def jacobian(self, point: SmoothedPoint) -> Array:
-        for index in self._row_sums:  # a ray found only their slopes along it
+        for index in point.partial:
             point.sweep.gradients[index] = self._kernel(index, self._tape.nodes[index], point.sweep.arguments[index])[1]
         point.adjoints = self._tape.reverse(point.sweep.gradients, self._seeds)
         jacobian = np.zeros((len(self._mixing), len(point.x)))
@@ -133,17 +112,17 @@ class SmoothedOracle:
 
     def ray(self, point: SmoothedPoint, direction: Array) -> Callable[[float], tuple[SmoothedPoint, Array]]:
         slopes = self._tape.linear(direction)
-        lines = {
-            index: rule.along(point.sweep.arguments[index], slopes[index], self.softenings.get(index))
-            for index, rule in self._row_sums.items()
-        }
+        lines = {}
+        for index, node in self._tape.nodes.items():
+            if line := node.rule.along_ray(point.sweep.arguments[index], slopes[index], *self._smoothing(index)):
+                lines[index] = line
 
         def along(length: float) -> tuple[SmoothedPoint, Array]:
             def kernel(index: int, node: Node, u: Array) -> tuple[Array, Array]:
                 return lines[index](length) if index in lines else self._kernel(index, node, u)
 
             there = self._point(point.x + length * direction, advance(point.affines, slopes, length), kernel)
-            there.length = length
+            there.length, there.partial = length, lines.keys()
             return there, self._mixing @ self._tape.tangent(there.sweep, slopes)
 
         return along
@@ -155,32 +134,12 @@ class SmoothedOracle:
         return sum(shares[1:], shares[0]) if shares else None
 
     def curvature(self, point: SmoothedPoint, weights: Array) -> tuple[Array, list[Term]]:
-        tape, jacobians, sweep = self._tape, self._jacobians, point.sweep
-        rows, weights = jacobians.at(sweep), np.append(weights, weights[0])
-        diagonal, terms = np.zeros(tape.variables), list[Term]()
-        opaque: dict[int, tuple[Blocks, Term]] = {}
-        for index, node in tape.nodes.items():
-            weight, state = self._node_weight(point, weights, index), self.softenings.get(index)
-            if weight is None or not node.layer.links:
-                continue
-            centre, mu = (0.0, 0.0) if state is None else (state.centre, state.mu)
-            u = self._shifted(index, sweep.arguments[index])
-            if index in self._secants:
-                blocks = Blocks(self._secants[index].curvature(u, sweep.gradients[index], centre, mu, point.length))
-            else:
-                blocks = node.rule.curvature(u, centre, mu)
-            blocks = blocks.scaled(np.maximum(weight, 0.0))
-            if node.lone is True and not jacobians.whole:
-                diagonal += column_squares(tape, node.layer.links, blocks.diagonal.reshape(-1), exact=True)
-                blocks = blocks._replace(diagonal=np.zeros_like(blocks.diagonal))
-            term = NodeTerm(tape, sweep, rows, index, blocks, jacobians.widths[index])
-            if term.shapes and index in jacobians.opaque:
-                opaque[index] = blocks, term
-            elif term.shapes or not blocks.exact:
-                terms.append(term)
-        if opaque:
-            terms.append(ProductTerm(tape, sweep, opaque))
-        return diagonal, terms
+        weights, states = np.append(weights, weights[0]), {}
+        for index, node in self._tape.nodes.items():
+            if node.layer.links and (weight := self._node_weight(point, weights, index)) is not None:
+                u = self._shifted(index, point.sweep.arguments[index])
+                states[index] = NodeState(weight, u, *self._smoothing(index))
+        return self._hessian.at(point.sweep, states, point.length)
 
     def minorant(self, point: SmoothedPoint, duals: Array) -> Minorant:
         sweep, weights = point.sweep, np.concatenate([[1.0], duals, [1.0]])
@@ -191,10 +150,8 @@ class SmoothedOracle:
             node = self._tape.nodes[index]
             if node.rule.smoothing is Smoothing.CENTRED:
                 # A tangent is above the smoothed value by the term that the smoothing subtracts.
-                if index in self._row_sums:
-                    slack = self._row_sums[index].slack(sweep.arguments[index], state.centre, state.mu)
-                else:
-                    slack = 0.5 * state.mu * move_squares(state, sweep.gradients[index])
+                u, y = sweep.arguments[index], sweep.gradients[index]
+                slack = node.rule.smoothing_term(u, y, state.centre, state.mu)
                 values += [adjoints[index + 1] @ slack if index + 1 in adjoints else 0.0 for adjoints in point.adjoints]
             if node.role is not Role.ATOM:
                 priced_violation += (
@@ -238,7 +195,7 @@ class SmoothedOracle:
         importance = self._importance(point, duals, eps, allowance, function_sizes, row_sizes)
         for index, state in self.softenings.items():
             node, u, y = tape.nodes[index], sweep.arguments[index], sweep.gradients[index]
-            good_fall = GOOD_FALL[index in self._secants]
+            good_fall = GOOD_FALL[self._hessian.has_secants(index)]
             if node.role is Role.ATOM:
                 self.softenings[index] = after_atom(state, node, u, y, importance.get(index + 1), good_fall)
             else:
@@ -286,7 +243,7 @@ class SmoothedOracle:
         other._mixing[0, 0] = 0.0
         other._seeds = [{}, *self._seeds[1:]]
         other._function_shifts = margin * np.append(0.0, self.scales.slopes[1:])
-        other._shifts, other._secants = {}, self._first_secants()
+        other._shifts, other._hessian = {}, self._hessian.afresh()
         for index, loose in self.auditor.loose.items():
             node = self._tape.nodes[index]
             other._shifts[index] = (

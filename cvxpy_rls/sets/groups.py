@@ -20,6 +20,12 @@ def dot(a: Array, b: Array) -> Array:
     return np.einsum("...ig,...ig->...g", a, b)
 
 
+def squared_distances(a: Array, b: Array | float) -> Array:
+    """Between each group of a, (d, G), and of b."""
+    move = a - b
+    return np.einsum("ij,ij->j", move, move)
+
+
 def length(z: Array) -> Array:
     """Each group's 2-norm, (..., 1, G), without overflow."""
     if z.size > HYPOT_SIZE:

@@ -9,7 +9,6 @@ from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.graph import Application, Graph, Multiplication, Source
 from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, LinearMap, Sparse
-from cvxpy_rls.oracles.sharded.row_sums import RowSums
 from cvxpy_rls.oracles.tape import Layer, Link, Node, Product, Tape
 
 # A larger atom keeps a node of its own: it gains nothing from merging, and only the functions that use it pay for it.
@@ -53,8 +52,8 @@ def _blocks(graph: Graph) -> list[list[Any]]:
     for source in graph.sources:
         if type(source) is Source:
             variables.append(source)
-        elif isinstance(source, Application) and isinstance(source.rule, RowSums):
-            stages.setdefault((source.rule.smoothing, source.width), []).append(source)
+        elif isinstance(source, Application) and source.rule.merge_family is not None:
+            stages.setdefault((source.rule.merge_family, source.width), []).append(source)
         elif isinstance(source, Application) and source.argument.size < MERGE_BELOW:
             stages.setdefault((source.depth, source.rule, source.width, source.role), []).append(source)
         else:
@@ -75,7 +74,7 @@ def _stage(sources: list[Any], layers: "_Layers") -> Node | Product:
         targets = np.concatenate([part.reshape(-1) for part in np.split(grid, np.cumsum(parts)[:-1], axis=1)])
         argument = argument.summed(targets, argument.size)
     layer = layers.build(argument)
-    rule = RowSums.joined([source.rule for source in sources]) if isinstance(first.rule, RowSums) else first.rule
+    rule = first.rule.merged_with([source.rule for source in sources[1:]])
     return Node(layer, rule, first.width, groups, first.role, parts, layers.lone(argument, layer), first.name)
 
 

@@ -12,7 +12,6 @@ from cvxpy_rls.compiler.data import NotFiniteError, dense
 from cvxpy_rls.compiler.rules.affine_atoms import transposed
 from cvxpy_rls.compiler.walker import Walker
 from cvxpy_rls.oracles.maps.linear import LinearMap
-from cvxpy_rls.oracles.sharded.matrix import Sharded
 
 
 class OperatorProduct(AffAtom):
@@ -57,8 +56,7 @@ class OperatorProduct(AffAtom):
 
 def prepare(matrix: LinearMap) -> None:
     """Make a map ready for this solve, and check its numbers."""
-    if isinstance(matrix, Sharded):
-        matrix.follow_workers()
+    matrix.prepare()
     # The scaling needs the columns' norms anyway, and they are finite only if every entry is.
     if not np.isfinite(matrix.column_squares).all():
         raise NotFiniteError(

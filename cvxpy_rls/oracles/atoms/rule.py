@@ -5,11 +5,14 @@ gradients have shape (..., d, G) and values (..., G), as in `sets.base`. An elem
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from enum import Enum, auto
+from typing import Any
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.records import Value
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.groups import squared_distances
 
 
 class Smoothing(Enum):
@@ -62,3 +65,32 @@ class Rule(Value, ABC):
     def natural_mu(self, size: Array) -> Array:
         """The mu at which smoothing reaches across arguments whose entries are of this size."""
         return size
+
+    # An atom that sums over data which lies elsewhere, as on a cluster, overrides the rest.
+
+    @property
+    def data_work(self) -> float:
+        """What an evaluation costs beyond its argument, in dense entries read."""
+        return 0.0
+
+    @property
+    def merge_family(self) -> Hashable | None:
+        """Atoms of one family and width share a node whatever their sizes. Without one, small equal rules do."""
+        return None
+
+    def merged_with(self, others: Sequence[Any]) -> "Rule":
+        """The rule of a node in which the others' groups follow this one's."""
+        return self
+
+    def smoothing_term(self, u: Array, y: Array, centre: Any, mu: Array | float) -> Array:
+        """What centred smoothing subtracts from each group's tangent, given the gradient y at u."""
+        return 0.5 * mu * squared_distances(y, centre)
+
+    def next_centre(self, u: Array, y: Array, centre: Any, mu: Array | float) -> Any:
+        return y
+
+    def along_ray(
+        self, u: Array, rate: Array | None, centre: Any, mu: Array | float
+    ) -> Callable[[float], tuple[Array, Array]] | None:
+        """A cheaper `smoothed` at u + length * rate, if there is one. Its gradient need be right only along the ray."""
+        return None

@@ -44,6 +44,9 @@ class LinearMap(ABC):
         """1 if no entry is negative, -1 if none is positive, and 0 if neither is known."""
         return 0
 
+    def prepare(self) -> None:  # noqa: B027
+        """Called before each solve, for a map whose data may have to move."""
+
     @abstractmethod
     def forward(self, v: Array) -> Array:
         """M v. The result is a new array."""

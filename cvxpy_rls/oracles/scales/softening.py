@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.atoms.rule import Smoothing
-from cvxpy_rls.oracles.sharded.row_sums import RowSums
 from cvxpy_rls.oracles.tape import Node, Role
+from cvxpy_rls.sets.groups import squared_distances
 
 # An error below this share of its tolerance is left alone.
 NEGLIGIBLE = 0.1
@@ -26,7 +26,7 @@ WARM_MU = 0.05
 class Softening(NamedTuple):
     """One node's smoothing. mu is shared within each part of the node."""
 
-    centre: Any  # an array or a number, but for `RowSums`, whose centres stay with the data
+    centre: Any  # an array or a number, or a handle to centres that stay with the rule's data
     mu: Array | float  # for each group
     floor: Array | float
     last: Array | float = np.inf  # each part's error after the round before
@@ -59,11 +59,6 @@ def resumed(first: Softening, last: Softening) -> Softening:
     return first._replace(centre=last.centre, mu=np.clip(last.mu, WARM_MU * first.mu, first.mu), last=0.0)
 
 
-def move_squares(state: Softening, y: Array) -> Array:
-    move = y - state.centre
-    return np.einsum("ij,ij->j", move, move)
-
-
 def after_atom(
     state: Softening, node: Node, u: Array, y: Array, importance: Array | None, good_fall: float
 ) -> Softening:
@@ -73,7 +68,7 @@ def after_atom(
     gap = node.rule.exact(u)[0] - tangent
     if not node.rule.finite:
         # Outside its domain an atom has no gap to measure, so its distance from where it is exact stands in.
-        distance = state.mu * np.sqrt(move_squares(state, y)) if centred else state.mu
+        distance = state.mu * np.sqrt(squared_distances(y, state.centre)) if centred else state.mu
         gap = np.where(np.isfinite(gap), np.maximum(gap, 0.0), np.linalg.norm(y, axis=0) * distance)
     error = by_part(node, gap)
     share = NEGLIGIBLE if centred else NEGLIGIBLE / len(error)
@@ -81,13 +76,13 @@ def after_atom(
     if centred:
         slow &= error > good_fall * state.last
     mu = state.mu * by_group(node, np.where(slow, KINK_CUT if centred else CUT, 1.0))
-    centre = node.rule.recentred(u, state.centre, state.mu) if isinstance(node.rule, RowSums) else y
+    centre = node.rule.next_centre(u, y, state.centre, state.mu)
     return state._replace(centre=centre if centred else 0.0, mu=np.maximum(mu, state.floor), last=error)
 
 
 def after_penalty(state: Softening, y: Array, tolerance: Array, allowance: float, good_fall: float) -> Softening:
     """The method of multipliers, with a penalty 1 / mu for each group."""
-    residual = state.mu * np.sqrt(move_squares(state, y))
+    residual = state.mu * np.sqrt(squared_distances(y, state.centre))
     worth = residual * np.linalg.norm(y, axis=0)
     matters = (residual > NEGLIGIBLE * tolerance) | (worth * np.count_nonzero(worth) > NEGLIGIBLE * allowance)
     mu = state.mu * np.where(matters & (residual > good_fall * state.last), CUT, 1.0)

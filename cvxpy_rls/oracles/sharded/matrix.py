@@ -39,8 +39,8 @@ class Sharded(LinearMap):
             self._placement = Placement(self._array)
         return self._placement
 
-    def follow_workers(self) -> None:
-        """Between solves: spread the blocks again if workers have come or gone."""
+    def prepare(self) -> None:
+        """Spread the blocks again if workers have come or gone."""
         if not self.placement.fits_workers():
             self._placement = None
 

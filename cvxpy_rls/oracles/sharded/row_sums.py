@@ -5,7 +5,7 @@ Each group is one sum, so that a round trip to the workers serves them all. A gr
 score, and the scaling, which sees only arguments, finds what it would find in the rows themselves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -72,10 +72,12 @@ class RowSums(Rule):
         self._losses: Handles = []
         self._last: dict[str, tuple[Any, Any]] = {}
 
-    @classmethod
-    def joined(cls, rules: Sequence["RowSums"]) -> "RowSums":
-        """For sums of one width and one kind of smoothing."""
-        return cls([item for rule in rules for item in rule._sums])
+    @property
+    def merge_family(self) -> Hashable:
+        return RowSums, self.smoothing
+
+    def merged_with(self, others: Sequence["RowSums"]) -> "RowSums":
+        return RowSums([item for rule in (self, *others) for item in rule._sums])
 
     @property
     def smoothing(self) -> Smoothing:
@@ -94,8 +96,7 @@ class RowSums(Rule):
         return any(rule.steep for rule in self._rules)
 
     @property
-    def work(self) -> float:
-        """The cost of an evaluation, in dense entries read."""
+    def data_work(self) -> float:
         return sum(2 * matrix.work for matrix in self._members)
 
     def natural_mu(self, size: Array) -> Array:
@@ -129,19 +130,19 @@ class RowSums(Rule):
             directions[:rank, pivots - 1, group], weights[:rank, group] = np.triu(factor)[:rank], 1.0
         return Blocks(np.zeros(u.shape), directions, weights, exact=not summary.left_out.any())
 
-    def slack(self, u: Array, centre: Any, mu: Array | float) -> Array:
-        """For each sum, the term that the smoothing subtracts."""
+    def smoothing_term(self, u: Array, y: Array, centre: Any, mu: Array | float) -> Array:
         return 0.5 * mu * self._summary(u, centre, mu).moves
 
-    def recentred(self, u: Array, centre: Any, mu: Array | float) -> Centres:
+    def next_centre(self, u: Array, y: Array, centre: Any, mu: Array | float) -> Centres:
         points, mus = self._points(u), self._mus(mu)
         jobs = self._jobs(losses.recentred, lambda _, groups: (points[groups], mus[groups]), self._handles(centre))
         return Centres(keep(jobs), self._layout)
 
-    def along(self, u: Array, rate: Array | None, softening: Any) -> Callable[[float], tuple[Array, Array]]:
-        """`smoothed` at u + length * rate, with no pass over the data. The gradient is right only in that direction."""
+    def along_ray(
+        self, u: Array, rate: Array | None, centre: Any, mu: Array | float
+    ) -> Callable[[float], tuple[Array, Array]]:
+        """The workers keep the scores and their rates, so a trial makes no pass over the data."""
         du = np.zeros(u.shape) if rate is None else rate.reshape(u.shape)
-        centre, mu = (0.0, 0.0) if softening is None else (softening.centre, softening.mu)
         points, directions, mus = self._points(u), self._points(du), self._mus(mu)
         scores = keep(self._jobs(losses.line, lambda _, groups: (points[groups], directions[groups])))
         squares = np.square(du).sum(axis=0)
