@@ -1,1 +1,1 @@
-"""Programs to run from the root of the repository, as `python -m examples.NAME`."""
+"""Programs to copy from, and in folders the project's own measurements. Run each as `python -m examples.NAME`."""

@@ -1,1 +1,1 @@
-"""From the expression tree to oracles."""
+"""From CVXPY's expression tree to a graph, and on to a tape. The walker, the graph and the data lie here."""

@@ -1,1 +1,1 @@
-"""CVXPY in and out: registration, statuses, values, duals and warm starts."""
+"""CVXPY in and out: registration, one solve from start to finish, values, duals and warm starts."""

@@ -1,1 +1,1 @@
-"""Values, gradients and curvature of the compiled functions."""
+"""The tape, and the values, gradients and checks that each method's oracle reads from it."""

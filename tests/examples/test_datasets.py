@@ -1,6 +1,7 @@
 """The examples' readers, on small files made here and on the public ones."""
 
 import gzip
+import os
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from examples.benchmark.catalogue import Source
 from examples.data import datasets
 from examples.data.tables import DataError
 
-PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "data"
+PUBLIC = Path(os.environ.get("RLS_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
 
 COMPAS = """\
 sex,age,age_cat,race,juv_fel_count,juv_misd_count,juv_other_count,priors_count,days_b_screening_arrest,\
@@ -114,7 +115,7 @@ def test_a_missing_array_is_named(tmp_path):
         datasets.digits(tmp_path)
 
 
-@pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs the public data in ../shared/data")
+@pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs the public data, in the folder that RLS_DATA names")
 @pytest.mark.parametrize(
     ("name", "optimum"),
     [("fair_hinge_german", 0.65096211), ("fair_logistic_compas", 0.62246589), ("cvar_portfolio", 0.07758092)],
