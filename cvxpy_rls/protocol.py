@@ -132,6 +132,9 @@ class Smoothed(Protocol):
     def recedes(self, x: Array, direction: Array) -> bool:
         """Whether the objective falls without end along the direction while no constraint gets worse."""
 
+    def written_residual(self, check: Check, multipliers: Any) -> float:
+        """After presolve, the scaled norm of the Lagrangian's gradient on the model as written; otherwise 0."""
+
     def excludes(self, x: Array, multipliers: Any, radius: float) -> bool:
         """Whether a certificate of infeasibility with this `excluded_radius` keeps it on the constraints as written."""
 

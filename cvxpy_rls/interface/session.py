@@ -81,14 +81,18 @@ class Session:
 
     def _compile(self, problem: Any, fom: str | None) -> Compiled:
         snapshot, last = Snapshot.of(problem), self._compiled
-        if last is None or last.presolved_for != fom or not snapshot.same_as(last.snapshot):
-            self._matrices = Matrices(self._matrices)
-            model = build_model(problem, self._matrices)
-            presolved = None if fom is None else presolve(model, fom)
-            written = penalise(model)
-            form = penalise(presolved.reduced) if presolved else written
-            self._compiled = last = Compiled(snapshot, fom, model, written, presolved, form)
-        return last
+        last = last if last is not None and last.presolved_for == fom else None
+        if last is not None and snapshot.same_as(last.snapshot):
+            return last
+        self._matrices = Matrices(self._matrices)
+        model = build_model(problem, self._matrices)
+        # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
+        is_bare = last is not None and last.presolved is None and snapshot.same_signs(last.snapshot)
+        presolved = None if fom is None or is_bare else presolve(model, fom)
+        written = penalise(model)
+        form = penalise(presolved.reduced) if presolved else written
+        self._compiled = Compiled(snapshot, fom, model, written, presolved, form)
+        return self._compiled
 
     def _oracle(self, compiled: Compiled, feasible: bool) -> tuple[SmoothedOracle, Memory | None]:
         program, snapshot, presolved = compiled.form.program, compiled.snapshot, compiled.presolved

@@ -48,9 +48,18 @@ class Snapshot(Record):
         pairs = self._pairs(other)
         return pairs is not None and all(np.array_equal(a, b) for a, b in pairs)
 
+    def same_signs(self, other: "Snapshot") -> bool:
+        """Whether every Parameter is still of one sign, zero, or mixed, as it was."""
+        pairs = self._pairs(other)
+        return pairs is not None and all(_signs(a) == _signs(b) for a, b in pairs)
+
     def near(self, other: "Snapshot") -> bool:
         pairs = self._pairs(other)
         return pairs is not None and all(np.all((a == b) | (np.abs(np.log(a / b)) <= np.log(NEARBY))) for a, b in pairs)
+
+
+def _signs(values: Array) -> tuple[bool, bool]:
+    return bool((values > 0).any()), bool((values < 0).any())
 
 
 def same_layout(first: Program, second: Program) -> bool:

@@ -7,11 +7,14 @@ from cvxpy_rls.compiler import sweeps
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.graph import Application, Constraint
 from cvxpy_rls.compiler.presolve.presolved import Presolved
+from cvxpy_rls.compiler.rules.constraints import Multipliers
+from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import FLAT, Auditor
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.oracles.scales.calibration import calibrate
 from cvxpy_rls.protocol import Check, excluded_radius
+from cvxpy_rls.records import Record
 
 # A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, the rows gain ten times the
 # first of these clearances that is enough for our own.
@@ -22,6 +25,21 @@ CHORD = 1e12
 
 # The audit's scales are measured again when a variable's size has changed by more than this factor.
 SAME_SIZE = 100.0
+
+
+class _WithExactSlopes(Record):
+    """A smooth atom has only one slope, so nothing need be taken on trust there."""
+
+    restored: Multipliers
+    columns: Array
+
+    def of(self, constraint: Constraint) -> Array:
+        return self.restored.of(constraint)
+
+    def slope(self, atom: Application, weights: Array) -> Array:
+        if atom.rule.smoothing is not Smoothing.NONE:
+            return self.restored.slope(atom, weights)
+        return weights * atom.rule.exact(atom.argument.at(self.columns).reshape(atom.width, -1))[1]
 
 
 class WrittenModel:
@@ -41,31 +59,47 @@ class WrittenModel:
         return last
 
     def confirm(self, check: Check, scale: Array) -> Check:
-        point = self._presolved.point(check.x)
+        point = self._point(check.x)
         auditor = self._auditor(point, scale)[1]
         written = auditor.settle(point)
         for clearance in CLEARANCES if self._feasible and check.margin <= 0 else ():
-            if auditor.settle(self._presolved.point(check.x, clearance)).margin <= 0:
-                written = auditor.settle(self._presolved.point(check.x, 10 * clearance))
+            if auditor.settle(self._point(check.x, clearance)).margin <= 0:
+                written = auditor.settle(self._point(check.x, 10 * clearance))
                 break
         margin = max(check.margin, written.margin) if written.margin > 0 else check.margin
         violation = max(check.violation, written.violation)
         return Check(check.x, written.objective, violation, written.excess, margin, written.x)
 
+    def residual(self, check: Check, duals: Duals, scale: Array) -> float:
+        assert check.written is not None
+        model = self._presolved.written
+        multipliers = _WithExactSlopes(self._restored(duals, 1.0), sweeps.forward(model.graph, check.written))
+        self.tape.sweeps += 1
+        gradient = sweeps.reverse(model, multipliers, 1.0)[0][sweeps.variable_columns(model.graph)]
+        return norm(gradient * self._presolved.scales(scale, np.abs(check.written)))
+
+    def _restored(self, duals: Duals, weight: float) -> Multipliers:
+        self.tape.sweeps += 2  # one to restore them, and one to use them
+        return self._presolved.multipliers(PenalisedMultipliers(self._reduced, duals), weight)
+
+    def _point(self, x: Array, clearance: float = 0.0) -> Array:
+        self.tape.sweeps += 1
+        return self._presolved.point(x, clearance)
+
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool:
         direction = direction / np.abs(direction / scale).max()
         direction[np.abs(direction) <= FLAT * scale] = 0.0
         length = CHORD * max(norm(x / scale), 1.0)
-        near, far = (self._presolved.point(point) for point in (x, x + length * direction))
+        near, far = (self._point(point) for point in (x, x + length * direction))
         chord = (far - near) / length
         return bool(np.isfinite(chord).all()) and self._auditor(near, scale, np.abs(chord))[1].recedes(near, chord)
 
     def excludes(self, x: Array, duals: Duals, radius: float, scale: Array) -> bool:
         # A slack has no value outside its atom's domain, and the tangents can be read anywhere.
-        model, point = self._presolved.written, np.nan_to_num(self._presolved.point(x), posinf=0.0, neginf=0.0)
+        model, point = self._presolved.written, np.nan_to_num(self._point(x), posinf=0.0, neginf=0.0)
         scales, auditor = self._auditor(point, scale)
         point = auditor.clip(point)
-        multipliers = self._presolved.multipliers(PenalisedMultipliers(self._reduced, duals), 0.0)
+        multipliers = self._restored(duals, 0.0)
 
         values = sweeps.forward(model.graph, point, _finite_supports)
         weights, pulled = sweeps.reverse(model, multipliers, 0.0)

@@ -34,6 +34,9 @@ class Written(Protocol):
     def confirm(self, check: Check, scale: Array) -> Check:
         """The check, with the written point, the objective there, and the worse of the two violations."""
 
+    def residual(self, check: Check, duals: Duals, scale: Array) -> float:
+        """The norm of the written Lagrangian's gradient at a confirmed point, with each variable in its scale."""
+
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool: ...
 
     def excludes(self, x: Array, duals: Duals, radius: float, scale: Array) -> bool: ...

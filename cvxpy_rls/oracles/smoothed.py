@@ -181,6 +181,9 @@ class SmoothedOracle:
             return False
         return self._written is None or self._written.recedes(x, direction, self.scales.variables)
 
+    def written_residual(self, check: Check, multipliers: Duals) -> float:
+        return self._written.residual(check, multipliers, self.scales.variables) if self._written else 0.0
+
     def excludes(self, x: Array, multipliers: Duals, radius: float) -> bool:
         # Tightened constraints are not the user's, and nothing is claimed about them.
         if self._written is None or self._margin:

@@ -17,7 +17,7 @@ import cvxpy_rls
 from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import penalise
 from cvxpy_rls.compiler.model import build_model
-from cvxpy_rls.compiler.presolve import reduce
+from cvxpy_rls.compiler.presolve import epigraphs, reduce
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.compiler.sweeps import forward, variable_columns
 from cvxpy_rls.interface import session
@@ -241,6 +241,11 @@ def test_running_sums_become_recurrences(name):
     assert_solved(problem)
 
 
+def test_repeated_rows_of_data_are_no_running_sum():
+    panel, x = np.repeat(np.random.default_rng(1).standard_normal((40, 20)), 50, axis=0), cp.Variable(20)
+    assert presolved(least(cp.sum(cp.logistic(panel @ x)))) is None
+
+
 def test_running_sums_of_data_are_left_as_a_product():
     x = cp.Variable(N)
     assert presolved(least(cp.sum_squares(x - 1), [cp.cumsum(A @ x) <= 1])) is None
@@ -319,18 +324,27 @@ def test_a_fault_on_the_way_back_is_not_called_optimal(monkeypatch):
     assert problem.solver_stats.extra_stats.violation == pytest.approx(worst_violation(problem))
 
 
+def test_a_removal_that_cuts_off_the_optimum_is_not_called_optimal(monkeypatch):
+    monkeypatch.setattr(epigraphs, "_fits", lambda flat, *_: flat.uses == 4)
+    x, t = cp.Variable(N), cp.Variable(M)
+    problem = least(cp.sum_squares(t - 1) + cp.sum(t) + cp.norm(x), [t >= 1 - signed @ x, t >= 0])
+    assert left(problem)[0] == N
+    problem.solve(solver="RLS")
+    assert problem.status == "user_limit"
+
+
 def test_a_slack_of_an_exponential_that_is_steep_elsewhere_comes_back_right():
     x, t, u, v = cp.Variable(N), cp.Variable(M), cp.Variable(M), cp.Variable(M)
     cones = [cp.ExpCone(-t, ones, u), cp.ExpCone(30 - signed @ x - t, ones, v), u + v <= 1]
     assert_solved(least(cp.sum(t) / M + cp.sum_squares(x) / 99, cones))
 
 
-def test_a_parameter_may_change_what_can_be_removed():
+def test_a_parameter_may_change_what_can_be_removed(capsys):
     x, u, price = cp.Variable(N), cp.Variable(M, nonneg=True), cp.Parameter()
     problem = least(price * cp.sum(u) + cp.sum_squares(x), [u >= 1 - signed @ x, cp.sum(u) <= 70])
-    for price.value, variables in [(1.0, N), (-1.0, N + M), (0.0, N), (2.0, N)]:
-        assert left(problem)[0] == variables
-        value = problem.solve(solver="RLS")
+    for price.value, variables in [(1.0, N), (-1.0, N + M), (-2.0, N + M), (0.0, N), (2.0, N)]:
+        value = problem.solve(solver="RLS", verbose=True)
+        assert (f"; {N} variables and" in capsys.readouterr().out) == (variables == N)
         assert problem.status == "optimal"
         assert value == pytest.approx(solve_with_clarabel(problem).value, rel=1e-5, abs=1e-5)
 

@@ -14,6 +14,9 @@ from cvxpy_rls.sets.cones import Free
 # A row that differs from the one before in up to this many entries, on average, continues a running sum.
 MOST_NEW_TERMS = 4
 
+# For each variable that is summed. Rows of sorted or repeated data differ little too, but are far more than that.
+MOST_STATES = 3
+
 
 def lift_products(flat: Flat) -> bool:
     """A product by a `RunningSum`, or by a matrix whose rows differ little from one to the next."""
@@ -28,7 +31,7 @@ def lift_products(flat: Flat) -> bool:
         # Sums of data times a few variables are no denser than the data, and sums that are read as one need no states.
         direct = entries.only(flat.maker[entries.columns] == VARIABLE)
         pairs = distinct(direct.rows // width * len(flat.maker) + direct.columns)
-        is_long = 2 * np.bincount(pairs // len(flat.maker), minlength=len(groups)) >= min(height, width)
+        is_long = MOST_STATES * np.bincount(pairs // len(flat.maker), minlength=len(groups)) >= height
         is_affine = ~flat.curved(entries).reshape(-1, width).any(axis=1)
         readers = flat.forms.only(marked(flat.outputs(groups, kind), len(flat.maker))[flat.forms.columns])
         pairs = distinct(np.searchsorted(groups, flat.maker[readers.columns]) * flat.forms.size + readers.rows)
@@ -57,6 +60,8 @@ def row_steps(matrix: LinearMap) -> sp.coo_array | None:
     if isinstance(matrix, RunningSum):
         return sp.eye_array(height, format="coo")
     if not isinstance(matrix, Dense | Sparse) or min(height, matrix.entries / height) <= SHORT_SUM:
+        return None
+    if height > MOST_STATES * width:
         return None
     rows: Matrix = matrix.matrix
     most = MOST_NEW_TERMS * height + width

@@ -24,6 +24,9 @@ SUSPECT_PRICE = 100.0
 # So such a model whose gap is above this share of eps gets one more round.
 SHARP_GAP = 0.1
 
+# The written model has other scales than the presolved one, so its stationarity may be this many times the error.
+WRITTEN_SLACK = 100.0
+
 # Exact feasibility aims this far inside, relative to each constraint's size, so that CVXPY's rounding agrees.
 CLEARANCE = 1e-10
 
@@ -73,12 +76,21 @@ class Judge:
             return drawn
         return anchor
 
+    def _confirmed(self, answer: Answer) -> Answer:
+        """For a settled answer. Its bound stands only if its duals also balance the model as it was written."""
+        if answer.multipliers is None or answer.error > termination.INACCURATE_WITHIN * self._eps:
+            return answer
+        residual = self._problem.written_residual(answer.check, answer.multipliers)
+        share = residual / max(self._problem.scales.slopes[0], answer.size)
+        is_balanced = share <= max(termination.BOUND_STATIONARITY, WRITTEN_SLACK * answer.error)
+        return answer if is_balanced else answer._replace(bound=NO_BOUND)
+
     def review(self, point: Point, bound: Bound, duals: Array, minorant: Minorant) -> tuple[Answer, Ending | None]:
         """A round's answer. One that would pass is judged again, on a fresh evaluation of the point to be returned."""
         problem, eps = self._problem, self._eps
         answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
         if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
-            answer = self._answer(self._settled(point.x), bound, answer.multipliers)
+            answer = self._confirmed(self._answer(self._settled(point.x), bound, answer.multipliers))
         if self._passed is not None:
             self._final = min(answer, self._passed, key=lambda each: each.error)
             return self._final, termination.OPTIMAL
@@ -106,7 +118,7 @@ class Judge:
             self._trusting = True
             return answer, SUSPECT
         if stalled and self._best.error <= termination.INACCURATE_WITHIN * eps:
-            self._best = self._best._replace(check=self._settled(self._best.check.x))
+            self._best = self._confirmed(self._best._replace(check=self._settled(self._best.check.x)))
         return answer, termination.stalled(self._best, eps) if stalled else None
 
     def _undercuts(self, check: Check, best: Answer) -> bool:

@@ -175,6 +175,9 @@ class SmoothedCallables:
         """No number of calls can show that a function falls for ever."""
         return False
 
+    def written_residual(self, check: Check, multipliers: Array) -> float:
+        return 0.0
+
     def excludes(self, x: Array, multipliers: Array, radius: float) -> bool:
         """These are the constraints as written."""
         return True
