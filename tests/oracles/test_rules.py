@@ -115,7 +115,7 @@ def test_smoothed_is_a_finite_convex_minorant(rule, d, inside):
     assert (value <= exact + 1e-12).all()
     assert_tangents_lie_below(u, value, gradient)
     if inside and rule.smoothing is Smoothing.EXTENDED:
-        assert_allclose(rule.smoothed(u, 0.0, 1e-12)[0], exact, atol=1e-11)
+        assert_allclose(rule.smoothed(u, 0.0, 1e-24)[0], exact, atol=1e-11)
 
 
 @every_rule

@@ -12,32 +12,34 @@ LEAST_LOG = -200.0
 
 
 class PerspectiveLogSumExp(Rule):
-    """y log Σ exp(x_i / y) for u = (x, y) with y >= 0. At y = 0 it is the largest x_i, and has a kink.
+    """y log Σ exp(x_i / y) for u = (x, y). At y = 0 it is the largest x_i, with a kink, and so it stays below zero.
 
-    It rises with y, by at most the logarithm of the number of terms. The minorant takes it at y + mu, less that much.
+    It rises with y, by at most the logarithm of the number of terms. The minorant takes it at y + m, less that much.
+    Here m is the root of mu: cut tenfold in each round, it would bring back the kink before y had left zero.
     """
 
     @property
     def smoothing(self) -> Smoothing:
         return Smoothing.EXTENDED
 
-    @property
-    def finite(self) -> bool:
-        return False
+    def natural_mu(self, size: Array) -> Array:
+        return np.square(size)
 
     def exact(self, u: Array) -> tuple[Array, Array]:
         y = u[..., -1:, :]
         value, shares, entropy, _ = _at(u[..., :-1, :], np.maximum(y, TINY))
-        return np.where(y >= 0, value, np.inf)[..., 0, :], np.concatenate([shares, entropy], axis=-2)
+        return value[..., 0, :], np.concatenate([shares, entropy * (y >= 0)], axis=-2)
 
     def smoothed(self, u: Array, centre: Array | float, mu: Array | float) -> tuple[Array, Array]:
-        scale, slope, _ = _ramp(u[..., -1:, :], mu)
+        scale, slope, _ = _ramp(u[..., -1:, :], np.sqrt(mu))
         value, shares, entropy, _ = _at(u[..., :-1, :], scale)
-        return value[..., 0, :] - mu * np.log(u.shape[-2] - 1), np.concatenate([shares, entropy * slope], axis=-2)
+        return value[..., 0, :] - np.sqrt(mu) * np.log(u.shape[-2] - 1), np.concatenate(
+            [shares, entropy * slope], axis=-2
+        )
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         """With p the shares, q = p (log p + entropy) and v = Σ q² / p, it is [[diag p - pp', -q], [-q', v]] / y."""
-        scale, slope, bend = _ramp(u[-1:], mu)
+        scale, slope, bend = _ramp(u[-1:], np.sqrt(mu))
         _, shares, entropy, logs = _at(u[:-1], scale)
         cross = shares * (logs + entropy)
         spread = np.sqrt(np.maximum(dot(cross, logs + entropy), TINY))
@@ -58,8 +60,7 @@ def _at(x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
     return top + y * np.log(total), shares, -dot(shares, logs)[..., None, :], logs
 
 
-def _ramp(y: Array, mu: Array | float) -> tuple[Array, Array, Array]:
-    """y + mu, continued below -mu / 2 so that it stays positive, convex and rising; and its two derivatives."""
-    below, depth = y < -mu / 2, np.maximum(-y, mu / 2)
-    slope = np.square(mu / (2 * depth))
-    return np.where(below, slope * depth, y + mu), slope, below * 2 * slope / depth
+def _ramp(y: Array, m: Array | float) -> tuple[Array, Array, Array]:
+    """y + m, which below zero levels off along a parabola at m / 2; and its two derivatives."""
+    slope = (1.0 + y / m).clip(0.0, 1.0)
+    return np.maximum(y, 0.0) + 0.5 * m * (1.0 + np.square(slope)), slope, ((slope > 0) & (y < 0)) / m
