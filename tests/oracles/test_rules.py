@@ -58,7 +58,7 @@ CASES = [
     (Trace(SingularPower(-1.0)), 9, lambda u: np.trace(np.linalg.inv(symmetric(u)))),
     (Trace(NegEntropy()), 9, lambda u: sum(value * np.log(value) for value in np.linalg.eigvalsh(symmetric(u)))),
     (Support(Simplex()), 4, np.max),
-    (PerspectiveLogSumExp(), 4, lambda u: u[-1] * logsumexp(u[:-1] / u[-1])),
+    (PerspectiveLogSumExp(), 4, lambda u: u[-1] * logsumexp(u[:-1] / u[-1]) if u[-1] > 0 else u[:-1].max()),
 ]
 NAMES = [f"{type(case[0]).__name__}-{index}" for index, case in enumerate(CASES)]
 every_rule = pytest.mark.parametrize(("rule", "d"), [case[:2] for case in CASES], ids=NAMES)

@@ -1,1 +1,4 @@
-"""From a graph to one that is cheaper to solve, and back. One reduction a file; docs/presolve.md describes them."""
+"""From a graph to one that is cheaper to solve, and back: a reduction a file, in the order of `reduce`.
+
+They work on a `flat` table, with `shapes`, `signs` and `pieces` to read it, and leave a `trail` for the way back.
+"""

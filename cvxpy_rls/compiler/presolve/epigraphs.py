@@ -109,9 +109,8 @@ def _fits(flat: Flat, terms: Affine, own: Array, helped: Array, centred: Array) 
 
     in_bound = flat.is_bound[terms.rows]
     rows, uses = count(own & ~in_bound), count(~own)
-    fits = (
-        (rows > 0) & (rows <= FEW) & (uses <= FEW) & ((count(helped) == uses) | ((uses == 1) & (count(centred) == 1)))
-    )
+    fits = (count(helped) == uses) | ((uses == 1) & (count(centred) == 1))
+    fits &= (rows > 0) & (rows <= FEW) & (uses <= FEW)
     if not fits.any():
         return fits
     # With a bound on its other side, a variable has a constraint that would remain.

@@ -63,9 +63,8 @@ def _find(flat: Flat) -> _Sums | None:
     places, costs = np.full(size, -1), np.zeros(size)
     linear = terms.only(in_sum)
     places[linear.columns], costs[linear.columns] = linear.rows, linear.values
-    kept = (
-        (square.rows == hinge.rows) & is_sum[square.rows] & ((places[columns] == square.rows) | (places[columns] < 0))
-    )
+    kept = (square.rows == hinge.rows) & is_sum[square.rows]
+    kept &= (places[columns] == square.rows) | (places[columns] < 0)
     for part in outputs:
         kept &= (flat.uses[part] == 1) & (np.bincount(part, minlength=size)[part] == 1)
     return _Sums(columns, squares, hinges, square.rows, square.values, hinge.values, costs[columns]).only(kept)
@@ -118,9 +117,8 @@ def _replace(flat: Flat, sums: _Sums, curved: bool) -> None:
     rule = Rising(Huber(1.0)) if curved else Huber(1.0)
     hubers = flat.add_outputs(rule, kink.shifted(-centre).scaled(1 / radius), flat.home[sums.columns])
     value = hubers.scaled(sums.a * radius**2).shifted(-sums.a * centre**2) - rest.scaled(b)
-    value += kink.scaled(
-        np.where(np.abs(2 * sums.a * centre + b) <= ROUNDING * np.abs(b), 0.0, 2 * sums.a * centre + b)
-    )
+    tilt = 2 * sums.a * centre + b
+    value += kink.scaled(np.where(np.abs(tilt) <= ROUNDING * np.abs(b), 0.0, tilt))
     old = Affine.picking(atoms).scaled(np.append(sums.a, sums.weights)).summed(np.tile(t.positions, 2), t.size)
     flat.add_to(sums.slots, value - old - t.scaled(sums.costs))
     terms = flat.on_variables

@@ -5,7 +5,16 @@ from typing import TypeAlias
 
 from cvxpy_rls.compiler.graph import Application
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve import compositions, constants, exponentials, maxima, rows, running_sums, special_cones
+from cvxpy_rls.compiler.presolve import (
+    compositions,
+    constants,
+    exponentials,
+    hinges,
+    lifts,
+    rows,
+    running_sums,
+    special_cones,
+)
 from cvxpy_rls.compiler.presolve.blocks import write_out_thin_columns
 from cvxpy_rls.compiler.presolve.epigraphs import remove_epigraphs
 from cvxpy_rls.compiler.presolve.equalities import remove_defined
@@ -14,8 +23,10 @@ from cvxpy_rls.compiler.presolve.huber import remove_huber_variables
 from cvxpy_rls.compiler.presolve.layout import flatten
 from cvxpy_rls.compiler.presolve.limits import split_limits
 from cvxpy_rls.compiler.presolve.miniature import miniature
+from cvxpy_rls.compiler.presolve.nests import merge_nested
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.compiler.presolve.shapes import NORM
+from cvxpy_rls.compiler.presolve.shared_scale import merge_cones
 from cvxpy_rls.compiler.presolve.splits import join_splits
 
 # Changes the table if it can, and says whether it did.
@@ -40,9 +51,9 @@ _REMOVALS = (
     join_splits,
     exponentials.invert_logarithms,
     exponentials.make_log_sums,
-    maxima.merge_nested,
+    merge_nested,
 )
-_HINGES = maxima.peel_floors, maxima.make_hinges
+_HINGES = hinges.peel_floors, hinges.make_hinges
 _ATOMS = (
     compositions.drop_outer_hinges,
     remove_huber_variables,
@@ -53,10 +64,10 @@ _ATOMS = (
 # Only the default method gains from more rows or variables.
 _FOR_DEFAULT: Stages = (
     (running_sums.lift_products, running_sums.lift_rows, write_out_thin_columns),
-    (*_REMOVALS, exponentials.merge_cones),
+    (*_REMOVALS, merge_cones),
     _HINGES,
     _ATOMS,
-    (maxima.lift_wide, maxima.lift_deep),
+    (lifts.lift_wide, lifts.lift_deep),
 )
 
 

@@ -97,10 +97,8 @@ def lift_rows(flat: Flat) -> bool:
 
 def _runs(rows: Affine, end: int) -> tuple[Array, Array]:
     """Each row's run and scale. The sums of a run have their first two terms, or their last two, in one ratio."""
-    order, lengths = (
-        np.argsort(rows.rows * (rows.columns.max() + 1) + end * rows.columns, kind="stable"),
-        rows.lengths(),
-    )
+    order = np.argsort(rows.rows * (rows.columns.max() + 1) + end * rows.columns, kind="stable")
+    lengths = rows.lengths()
     first, second = (order[np.cumsum(lengths) - lengths + place] for place in (0, 1))
     ratios = (rows.values[second] / rows.values[first]).astype(np.float32).view(np.uint32)
     return np.unique((rows.columns[first] << 32) + ratios, return_inverse=True)[1], rows.values[first]
