@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import ROUNDING, Affine
-from cvxpy_rls.compiler.presolve.flat import LEAST_SHARE, Flat
+from cvxpy_rls.compiler.presolve.flat import LEAST_SHARE, Flat, marked
 from cvxpy_rls.sets.cones import Free
 
 # A constant row that fails by less than this share of its terms is taken to hold. The audit of the written rows has the
@@ -39,7 +39,11 @@ def multiples(vectors: Affine, entries: Array) -> tuple[Array, Array, Array]:
 
 def merge_repeated_rows(flat: Flat) -> bool:
     """Of rows that are multiples of one another, one stays. Two opposite inequalities become an equality."""
-    slots = np.flatnonzero((flat.is_inequality | flat.is_equality) & ~flat.is_domain & (flat.lengths > 0))
+    forms, is_row = flat.forms, (flat.is_inequality | flat.is_equality) & ~flat.is_domain & (flat.lengths > 0)
+    # A row has no copy if it is the only bound, or the only longer row, to read some column. Most rows end here.
+    in_rows = np.flatnonzero(is_row[forms.rows])
+    keys = 2 * forms.columns[in_rows] + (flat.lengths == 1)[forms.rows[in_rows]]
+    slots = np.flatnonzero(is_row & ~marked(forms.rows[in_rows[np.bincount(keys)[keys] == 1]], forms.size))
     if len(slots) < 2:
         return False
     copies, leaders, factors = multiples(flat.forms, slots)
@@ -52,7 +56,7 @@ def merge_repeated_rows(flat: Flat) -> bool:
     # A repeated bound costs nothing.
     same &= (flat.is_equality[copies] == flat.is_equality[leaders]) & (opposite | ~flat.is_bound[copies])
     origins = flat.origin[flat.owner[copies]]
-    totals = np.bincount(flat.origin[flat.owner[slots]])
+    totals = np.bincount(flat.origin[flat.owner[is_row]])
     same &= flat.is_bound[copies] | (np.bincount(origins, same)[origins] >= LEAST_SHARE * totals[origins])
     if not same.any():
         return False
