@@ -37,8 +37,11 @@ class Check(NamedTuple):
 
 def excluded_radius(value: float, gradient: Array, x: Array, scale: Array) -> float:
     """A feasible point brings a minorant of the constraints down to zero: how far off that is, in distances of x."""
-    fall = max(norm(x / scale), math.sqrt(len(x))) * norm(gradient * scale)
-    return 0.0 if not value > 0 else value / fall if fall else math.inf
+    if not value > 0:
+        return 0.0
+    # Divided first: as the multipliers die out, the squares of their gradient underflow before their value does.
+    fall = max(norm(x / scale), math.sqrt(len(x))) * norm(gradient * scale / value)
+    return 1 / fall if fall else math.inf
 
 
 class Minorant(NamedTuple):

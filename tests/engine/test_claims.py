@@ -6,6 +6,8 @@ import pytest
 from fits import classified, error_limited, logistic
 from judges import VERSION, solve_with_clarabel
 
+from cvxpy_rls.protocol import excluded_radius
+
 MATRIX, _ = classified(12, 4)
 
 CONFLICTS = {
@@ -85,3 +87,10 @@ def test_the_ladder_recovers_from_a_first_level_above_the_optimum(above):
     optimum = solve_with_clarabel(problem).value
     assert problem.solve(solver="RLS", initial_level=optimum + above) == pytest.approx(optimum, abs=1e-5)
     assert problem.status == "optimal"
+
+
+def test_multipliers_that_have_underflowed_exclude_nothing():
+    ones = np.ones(4)
+    assert excluded_radius(3.0, ones / 8, ones, ones) == 6.0
+    with np.errstate(over="ignore"):
+        assert excluded_radius(2e-320, 3e-163 * ones, ones, ones) < 1e-100
