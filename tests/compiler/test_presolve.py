@@ -358,9 +358,9 @@ def storage():
 def test_a_warm_start_goes_on_from_the_written_values(make):
     problem = make()
     value = problem.solve(solver="RLS")
-    cold = passes(problem)
+    cold = problem.solver_stats.num_iters  # not its passes, since the audit takes as many from any start
     assert problem.solve(solver="RLS") == pytest.approx(value, rel=1e-6)
-    assert passes(problem) < 0.6 * cold
+    assert problem.solver_stats.num_iters < 0.6 * cold
     result = presolved(problem)
     x = read_start(result.written, penalise(result.written).positions, len(variable_columns(result.written.graph)))
     start = result.start(x)
