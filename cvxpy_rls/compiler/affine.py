@@ -67,7 +67,7 @@ class Affine:
         if len(self.rows) == self.size and np.array_equal(self.rows, self.positions):
             return None
         starts = np.zeros(self.size + 1, dtype=np.intp)
-        np.cumsum(np.bincount(self.rows, minlength=self.size), out=starts[1:])
+        np.cumsum(self.lengths(), out=starts[1:])
         return np.argsort(self.rows, kind="stable"), starts
 
     def __neg__(self) -> "Affine":

@@ -108,3 +108,9 @@ class Graph:
         if self.columns > len(self._depths):
             self._depths = np.resize(self._depths, 2 * self.columns)
         self._depths[source.start : self.columns] = source.depth
+
+
+def variable_columns(graph: Graph) -> Array:
+    """In the order of the solver's vector."""
+    runs = [np.arange(source.start, source.start + source.size) for source in graph.sources if type(source) is Source]
+    return np.concatenate(runs)

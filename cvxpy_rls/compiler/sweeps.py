@@ -5,15 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
+from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source, variable_columns
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.rules.constraints import Multipliers
-
-
-def variable_columns(graph: Graph) -> Array:
-    """In the order of the solver's vector."""
-    runs = [np.arange(source.start, source.start + source.size) for source in graph.sources if type(source) is Source]
-    return np.concatenate(runs)
 
 
 def _exact(atom: Application, u: Array) -> Array:

@@ -6,9 +6,9 @@ from cvxpy.error import SolverError
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.forms.penalised import Penalised
 from cvxpy_rls.compiler.forms.projected import Projected, ProjectedMultipliers, project
+from cvxpy_rls.compiler.graph import variable_columns
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.rules.constraints import Multipliers
-from cvxpy_rls.compiler.sweeps import variable_columns
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.paper.lockstep import Lockstep, solve_batched
 from cvxpy_rls.oracles.smoothed import SmoothedOracle

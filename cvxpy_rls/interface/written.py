@@ -5,7 +5,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.compiler import sweeps
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
-from cvxpy_rls.compiler.graph import Application, Constraint
+from cvxpy_rls.compiler.graph import Application, Constraint, variable_columns
 from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.oracles.atoms.rule import Smoothing
@@ -75,7 +75,7 @@ class WrittenModel:
         model = self._presolved.written
         multipliers = _WithExactSlopes(self._restored(duals, 1.0), sweeps.forward(model.graph, check.written))
         self.tape.sweeps += 1
-        gradient = sweeps.reverse(model, multipliers, 1.0)[0][sweeps.variable_columns(model.graph)]
+        gradient = sweeps.reverse(model, multipliers, 1.0)[0][variable_columns(model.graph)]
         return norm(gradient * self._presolved.scales(scale, np.abs(check.written)))
 
     def _restored(self, duals: Duals, weight: float) -> Multipliers:
@@ -110,7 +110,7 @@ class WrittenModel:
         readers: list[Application | Constraint] = [*model.constraints, *supports]
         value = sum(np.sum(pulled[each] * each.argument.at(values), where=pulled[each] != 0) for each in readers)
         value -= sum(weights[atom.value.columns] @ values[atom.value.columns] for atom in supports)
-        return excluded_radius(value, weights[sweeps.variable_columns(model.graph)], point, scales) > radius
+        return excluded_radius(value, weights[variable_columns(model.graph)], point, scales) > radius
 
 
 def _finite_supports(atom: Application, u: Array) -> Array:

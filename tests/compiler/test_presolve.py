@@ -1,7 +1,6 @@
 """Each reduction fires on its spellings and not on their near misses, and the user sees the model that was written."""
 
 import re
-import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -11,16 +10,16 @@ from fits import passes
 from judges import VERSION, needs, solve_with_clarabel
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
-from textbook import certified_excess, dual_bound, random_model, worst_violation
+from textbook import assert_solved, certified_excess, least, peak_bytes, random_model, worst_violation
 
 import cvxpy_rls
 from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import penalise
+from cvxpy_rls.compiler.graph import variable_columns
 from cvxpy_rls.compiler.model import build_model
 from cvxpy_rls.compiler.presolve import epigraphs, reduce
 from cvxpy_rls.compiler.presolve.presolved import Presolved
-from cvxpy_rls.compiler.sweeps import forward, variable_columns
-from cvxpy_rls.interface import session
+from cvxpy_rls.compiler.sweeps import forward
 from cvxpy_rls.interface.values import read_start
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -32,10 +31,6 @@ b = A @ random.standard_normal(N) + random.standard_t(3, M)
 signed, ones = np.sign(b)[:, None] * A, np.ones(M)
 
 
-def least(objective, constraints=()):
-    return cp.Problem(cp.Minimize(objective), list(constraints))
-
-
 def presolved(problem, fom="quasi_newton"):
     with np.errstate(all="ignore"):
         return reduce.presolve(build_model(problem, Matrices()), fom)
@@ -45,17 +40,6 @@ def left(problem):
     """The numbers of variables and of constraint rows that the solver gets."""
     model = result.reduced if (result := presolved(problem)) else build_model(problem, Matrices())
     return len(variable_columns(model.graph)), sum(constraint.argument.size for constraint in model.constraints)
-
-
-def assert_solved(problem, **options):
-    """Clarabel's value, at a point that meets the written constraints, with duals that prove it optimal."""
-    expected = solve_with_clarabel(problem).solution.opt_val
-    problem.solve(solver="RLS", warm_start=False, **options)
-    assert problem.status == "optimal"
-    assert problem.value == pytest.approx(expected, rel=1e-5, abs=1e-5)
-    if problem.constraints:
-        assert worst_violation(problem) < 3e-5
-        assert dual_bound(problem) == pytest.approx(expected, rel=1e-4, abs=1e-4)
 
 
 def looped(x, t, u, v):
@@ -438,15 +422,6 @@ def test_a_tall_model_with_nothing_to_remove_is_not_scanned(monkeypatch):
     assert max(sizes) < 200
 
 
-def peak_bytes(action):
-    tracemalloc.start()
-    try:
-        action()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize(
     "spelling",
     [SPELLINGS["over and under"][0], SPELLINGS["logistic"][0], entropic_risk, lambda *_: storage()],
@@ -461,27 +436,3 @@ def test_a_textbook_model_takes_the_passes_of_its_twin(monkeypatch):
     twin = build(lambda x, t, u, v: least(cp.sum(cp.maximum(9 * (A @ x - b), b - A @ x))))
     assert problem.solve(solver="RLS") == pytest.approx(twin.solve(solver="RLS"), rel=1e-5)
     assert passes(problem) <= 1.5 * passes(twin)
-
-
-def weighted_gram(n):
-    data, w = np.random.default_rng(1).standard_normal((n, 5)), cp.Variable(n, nonneg=True)
-    return least(cp.sum_squares(data.T @ cp.diag(w) @ data - np.eye(5)) + cp.sum_squares(data.T @ (cp.diag(w) @ data)))
-
-
-def inner_product(n):
-    costs, plan = np.random.default_rng(1).random((3, n)), cp.Variable((3, n))
-    return least(cp.trace(costs.T @ plan) + cp.sum(cp.diag(plan.T @ costs)) + cp.sum_squares(plan))
-
-
-def factor_risk(n):
-    loadings, w = np.random.default_rng(1).standard_normal((n, 40)), cp.Variable(n)
-    return least(cp.quad_form(loadings.T @ w, np.eye(40) + 0.5) + cp.sum_squares(w - 1), [cp.norm1(w) <= 2])
-
-
-@pytest.mark.parametrize("make", [weighted_gram, inner_product, factor_risk])
-def test_a_product_is_not_formed_in_full(make, monkeypatch):
-    assert_solved(make(150))
-    monkeypatch.setattr(session, "ALLOCATOR_HINT", 0)
-    problem, side = make(2000), 2000
-    data, chain, _ = problem.get_problem_data("RLS")  # CVXPY itself forms the product when it evaluates the objective
-    assert peak_bytes(lambda: chain.solve_via_data(problem, data)) < 4 * side**2

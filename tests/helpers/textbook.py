@@ -1,9 +1,11 @@
 """Random models in two spellings: with atoms, and with the extra variables and rows of a textbook or a library."""
 
+import tracemalloc
 import warnings
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from judges import solve_with_clarabel
 
 
@@ -336,3 +338,27 @@ def certified_excess(problem):
     """The least of the weighed constraints, over a wide box. It is positive only if the duals prove infeasibility."""
     box = [cp.abs(variable) <= 100 for variable in problem.variables()]
     return _least(weighed_constraints(problem), box)
+
+
+def least(objective, constraints=()):
+    return cp.Problem(cp.Minimize(objective), list(constraints))
+
+
+def assert_solved(problem, **options):
+    """Clarabel's value, at a point that meets the written constraints, with duals that prove it optimal."""
+    expected = solve_with_clarabel(problem).solution.opt_val
+    problem.solve(solver="RLS", warm_start=False, **options)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(expected, rel=1e-5, abs=1e-5)
+    if problem.constraints:
+        assert worst_violation(problem) < 3e-5
+        assert dual_bound(problem) == pytest.approx(expected, rel=1e-4, abs=1e-4)
+
+
+def peak_bytes(action):
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

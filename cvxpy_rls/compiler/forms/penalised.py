@@ -82,7 +82,7 @@ def implied_bounds(constraints: list[Constraint], positions: Array, size: int) -
             continue
         rows = stack(chosen)
         variable = positions[np.minimum(rows.columns, len(positions) - 1)]
-        lone = (np.bincount(rows.rows, minlength=rows.size)[rows.rows] == 1) & (variable >= 0)
+        lone = (rows.lengths()[rows.rows] == 1) & (variable >= 0)
         variable, weight = variable[lone], rows.values[lone]
         limit = -rows.offset[rows.rows[lone]] / weight + 0.0
         above, below = (weight > 0) | (cone == Free()), (weight < 0) | (cone == Free())

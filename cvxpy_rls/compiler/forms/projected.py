@@ -72,7 +72,7 @@ def project(model: Model) -> Projected:
     domain = np.repeat(np.array([c.role is Role.DOMAIN for c in constraints], dtype=bool), sizes)
     simple_set = SimpleSet(graph, rows, equal, domain)
     # A row such as 0 <= 0 would leave g no point at which it is negative.
-    idle = (np.bincount(rows.rows, minlength=rows.size) == 0) & np.where(equal, rows.offset == 0, rows.offset <= 0)
+    idle = (rows.lengths() == 0) & np.where(equal, rows.offset == 0, rows.offset <= 0)
     kept = ~(simple_set.taken | idle)
     chosen = np.concatenate([np.flatnonzero(kept), np.flatnonzero(kept & equal)])
     signs = np.where(np.arange(len(chosen)) < kept.sum(), 1.0, -1.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
-from cvxpy_rls.compiler.graph import Application, Graph, Source
+from cvxpy_rls.compiler.graph import Application, Graph, variable_columns
 from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.atoms.smooth import Square
 from cvxpy_rls.oracles.atoms.support import Support
@@ -50,10 +50,10 @@ class SimpleSet:
 
     def __init__(self, graph: Graph, rows: Affine, equal: Array, domain: Array) -> None:
         self._graph, self._rows = graph, rows.merged()
-        plain = [np.arange(s.start, s.start + s.size) for s in graph.sources if type(s) is Source]
-        size = sum(map(len, plain))
+        plain = variable_columns(graph)
+        size = len(plain)
         self._positions = np.full(graph.columns, -1)
-        self._positions[np.concatenate(plain)] = np.arange(size)
+        self._positions[plain] = np.arange(size)
         self._starts = np.array([source.start for source in graph.sources])
         self._ends = np.searchsorted(self._rows.rows, np.arange(rows.size + 1))
         counts = np.diff(self._ends)

@@ -15,8 +15,9 @@ def remove_fixed(flat: Flat) -> bool:
     terms = flat.on_variables.only((flat.is_equality & flat.is_lone)[flat.on_variables.rows])
     if not len(terms.values):
         return False
-    solve_for(flat, terms.only(firsts(terms.columns)))
-    flat.report["fixed variables"] += len(firsts(terms.columns))
+    pivots = terms.only(firsts(terms.columns))
+    solve_for(flat, pivots)
+    flat.report["fixed variables"] += len(pivots.columns)
     return True
 
 

@@ -246,7 +246,7 @@ class Flat:
         """`starts` gives their first values; its own columns are ignored."""
         columns = self._add_columns(np.full(len(origins), VARIABLE), origins)
         self.trail.added.append(starts._replace(columns=columns, argument=plain(starts.argument)))
-        self._changed(self.forms)
+        self.forget()
         return Affine.picking(columns)
 
     def add_outputs(
@@ -295,7 +295,7 @@ class Flat:
         self.maker[formula.columns] = ELIMINATED
         tickets = self.trail.issue(formula.argument.size)
         self._keep(formula._replace(argument=self.trail.settle(tickets, formula.argument)), tickets)
-        self._changed(self.forms)
+        self.forget()
 
     def eliminate(self, columns: Array, by: Affine) -> None:
         self.substitute(columns, by)
@@ -305,6 +305,9 @@ class Flat:
         """For constraints, and for atoms and products that nothing reads."""
         self._keep_needed(groups)
         self.live[groups] = False
+        self._clear_dropped()
+
+    def _clear_dropped(self) -> None:
         self._changed(self.forms.only(self.live[self.owner][self.forms.rows]))
 
     def drop_unread(self) -> None:
@@ -321,7 +324,7 @@ class Flat:
             makers = makers[makers >= 0]
             np.subtract.at(readers, makers, 1)
             groups = distinct(makers[readers[makers] == 0])
-        self.drop(groups)
+        self._clear_dropped()
 
     def outputs(self, groups: Array, kind: Kind) -> Array:
         """The columns of groups of one kind, (groups, outputs)."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler import sweeps
-from cvxpy_rls.compiler.graph import Application, Constraint, Source
+from cvxpy_rls.compiler.graph import Application, Constraint, Source, variable_columns
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.presolve.flat import Flat
 from cvxpy_rls.compiler.presolve.layout import flatten, rebuild
@@ -35,7 +35,7 @@ class Presolved:
         self.written, self._slots = written, slots
         self.reduced, self._columns, self._tickets = rebuild(flat)
         self._trail, self._size = flat.trail, len(flat.maker) + 1
-        self._written_variables = sweeps.variable_columns(written.graph)
+        self._written_variables = variable_columns(written.graph)
         self._variables = self._columns[: self.reduced.graph.sources[0].size]
         self._reads_outputs = np.append(flat.needed, False)[self._columns[len(self._variables) :]].any()
         self._trail.close(has_new_variables=bool((self._variables >= written.graph.columns).any()))
