@@ -12,6 +12,20 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 
+# Any seed would do but one that users choose: their data would then be the very numbers that probe it.
+_SEED = 0x6C0D_51E7_A93B_F428
+
+
+def random_numbers() -> np.random.Generator:
+    """The same numbers every time, so that a solve is repeatable."""
+    return np.random.default_rng(_SEED)
+
+
+def flat_index(rows: Array, columns: Array, width: int) -> Array:
+    """Row-major positions in 64 bits. On Windows, NumPy 1 would compute them in 32."""
+    return rows.astype(np.int64, copy=False) * width + columns
+
+
 def norm(vector: Array) -> float:
     """Several times quicker than NumPy's on a short vector."""
     return math.sqrt(vector @ vector)

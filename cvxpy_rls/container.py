@@ -4,6 +4,8 @@ joblib and Dask read only the group at the root of the mount, and so miss those 
 """
 
 import math
+import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -29,10 +31,10 @@ def core_limit() -> float:
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of the process's group and of those above it, whose limits hold too."""
     # Version 1 has a hierarchy for each list of controllers. Version 2 has one, whose list is empty.
-    memberships = [line.split(":", 2) for line in _text(PROCESS / "cgroup").splitlines()]
+    memberships = [line.split(":", 2) for line in _lines(PROCESS / "cgroup")]
     paths = {name: Path(path) for _, names, path in memberships for name in names.split(",")}
-    for line in _text(PROCESS / "mountinfo").splitlines():
-        _, _, _, root, mount, *_, kind, _, options = line.split(" ")
+    for line in _lines(PROCESS / "mountinfo"):
+        _, _, _, root, mount, *_, kind, _, options = map(_unescaped, line.split(" "))
         if kind == "cgroup2" or (kind == "cgroup" and controller in options.split(",")):
             path = paths.get("" if kind == "cgroup2" else controller, Path(root))
             inner = path.relative_to(root) if path.is_relative_to(root) else Path()
@@ -46,7 +48,17 @@ def _numbers(path: Path) -> list[int]:
     return []
 
 
+def _unescaped(field: str) -> str:
+    """The kernel writes a space, a tab, a newline or a backslash in a mount's path as three octal digits."""
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
+
+
+def _lines(path: Path) -> list[str]:
+    """Only a newline ends a line. A path may hold any of the other characters at which `splitlines` cuts."""
+    return [line for line in _text(path).split("\n") if line]
+
+
 def _text(path: Path) -> str:
     with suppress(OSError):
-        return path.read_text(errors="replace")
+        return os.fsdecode(path.read_bytes())
     return ""

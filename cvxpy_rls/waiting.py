@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
 from threading import Thread
 from typing import TypeVar
 
@@ -40,11 +41,14 @@ def checkpoint() -> None:
 
 
 def wait_for(work: Callable[[], T], out_of_time: Callable[[], bool]) -> T:
-    """Work that is left, at the time limit or on Ctrl-C, runs to its end: it must change nothing that is used again."""
+    """Work that is left, at the time limit or on Ctrl-C, runs on: it must change nothing that is used again.
+
+    After the time limit it stops at a checkpoint, if it has any.
+    """
     future = Future[T]()
     # Not a daemon thread, which can crash an interpreter that exits while it is in native code, and not an executor,
     # which takes no work once the main thread has ended.
-    arguments = future, np.errstate(**np.geterr())(work)
+    arguments = future, partial(copy_context().run, np.errstate(**np.geterr())(work))
     thread = Thread(target=_fulfil, args=arguments, name="cvxpy_rls-factor", daemon=False)
     try:
         thread.start()

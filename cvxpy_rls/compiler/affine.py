@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, flat_index
 
 # Below this many triplets, merging repeated ones is not worth the sorting.
 FEW_TRIPLETS = 256
@@ -131,7 +131,7 @@ class Affine:
         if len(self.values) < 2:
             return self
         width = int(self.columns.max()) + 1
-        places = self.rows * width + self.columns
+        places = flat_index(self.rows, self.columns, width)
         if (places[1:] > places[:-1]).all():
             return self
         order = np.argsort(places, kind="stable")

@@ -3,6 +3,8 @@
 import time
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.printing import Printer
@@ -74,7 +76,10 @@ class Driver:
 
     def _iterate(self, method: Method) -> Ending:
         while (ending := self._limit()) is None:
-            answer, ending = method.step()
+            try:
+                answer, ending = method.step()
+            except (np.linalg.LinAlgError, ArithmeticError) as error:
+                return termination.broke_down(error)
             self._iterations += 1
             stop = answer is not None and self._report(method, answer)
             if ending is not None or stop:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, random_numbers
 from cvxpy_rls.compiler.rules.operator_atom import OperatorProduct
 from cvxpy_rls.oracles.maps.external import Products, Tiled
 from cvxpy_rls.oracles.maps.linear import LinearMap
@@ -102,7 +102,7 @@ def _check_form(A: Any) -> None:
 
 def _check_products(A: Any) -> None:
     """w·(Av) = (A'w)·v. Since w contains Av, the two sides are large, and a wrong adjoint cannot hide in rounding."""
-    (height, width), random = A.shape, np.random.default_rng(0)
+    (height, width), random = A.shape, random_numbers()
     v = random.standard_normal(width)
     image = _product("matvec", A.matvec, v, height)
     w = random.standard_normal(height) + image / (np.sqrt(np.mean(np.square(image, dtype=float))) or 1.0)

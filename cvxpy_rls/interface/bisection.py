@@ -17,9 +17,11 @@ from cvxpy.settings import EXTRA_STATS
 
 from cvxpy_rls.compiler.internals import class_name
 from cvxpy_rls.engine.claims.termination import INACCURATE_WITHIN, INTERRUPTED, OUT_OF_TIME, STOPPED, Ending
+from cvxpy_rls.interface.attributes import attribute_violation
 from cvxpy_rls.interface.level_sets import Levels, level_sets
 from cvxpy_rls.interface.rewriting import Task, reductions_for
 from cvxpy_rls.interface.unfinished import ended_by, no_stats, standby_value
+from cvxpy_rls.interface.values import present_value
 
 # Telling the last levels apart takes subproblems that are solved this much more finely than the levels differ.
 FINER = 0.01
@@ -87,12 +89,20 @@ class _Bracket:
         if refused and level is not None:
             self._ceiling = level
             return
-        is_empty = self._is_empty(constraints, level)
+        is_empty = self._is_empty(constraints + self._mentions(), level)
         # Just below a jump, CVXPY's rounding gives the level set of the value above it.
         self._streak = self._streak + 1 if is_empty and not self._atoms & STEPS else 0
         if is_empty:
             self.lower = math.inf if level is None else float(self._levels.tighten(math.nextafter(level, math.inf)))
             self._offer(level, least=self.lower)  # the point that came nearest may still be the best so far
+
+    def _mentions(self) -> list[Any]:
+        """Empty constraints that bring into a subproblem each variable whose attributes no simple value meets."""
+        variables = self._levels.problem.variables()
+        return [cp.sum(0 * each) == 0 for each in variables if not self._allows(each, standby_value(each))]
+
+    def _allows(self, variable: Any, value: Any) -> bool:
+        return value is not None and attribute_violation(variable, value) <= self._eps
 
     def _is_empty(self, constraints: list[Any], level: float | None) -> bool:
         search, cache = _least_violation(constraints), dict[str, Any]()
@@ -126,10 +136,12 @@ class _Bracket:
     def _offer(self, level: float | None, least: float = -math.inf) -> bool:
         """Keep the variables' values if they are the best so far. Returns whether they reach the level."""
         problem = self._levels.problem
-        # A variable that is in no constraint yet may be anything.
+        # A variable that is in no constraint yet may be anything that its attributes allow.
         for variable in problem.variables():
-            if variable.value is None:
-                variable.save_value(standby_value(variable))
+            if not self._allows(variable, present_value(variable)):
+                variable.save_value(value := standby_value(variable))
+                if not self._allows(variable, value):
+                    return False
         value = float(problem.objective.value)
         if not math.isfinite(value) or not all(self._holds(constraint) for constraint in problem.constraints):
             return False

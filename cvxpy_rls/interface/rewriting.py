@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.internals import new_variable_ids, unsupported
 from cvxpy_rls.compiler.model import Origins
+from cvxpy_rls.interface.attributes import restated
 from cvxpy_rls.interface.values import present_value
 from cvxpy_rls.interface.warm import Snapshot
 from cvxpy_rls.waiting import checkpoint
@@ -32,6 +33,10 @@ def reductions_for(problem: Any, gp: bool) -> list[Any]:
 
 
 class ToReal(Complex2Real):
+    def apply(self, problem: Any) -> Any:
+        kept = [constraint for variable in problem.variables() for constraint in restated(variable)]
+        return super().apply(cp.Problem(problem.objective, problem.constraints + kept) if kept else problem)
+
     def canonicalize_expr(self, *args: Any) -> Any:
         checkpoint()
         return super().canonicalize_expr(*args)

@@ -13,7 +13,7 @@ from cvxpy_rls.engine.claims.termination import INTERRUPTED, OUT_OF_TIME
 from cvxpy_rls.engine.settings import Settings, read_settings
 from cvxpy_rls.interface.rewriting import Rewritten, Task
 from cvxpy_rls.interface.session import Session
-from cvxpy_rls.interface.unfinished import cut_short, finite
+from cvxpy_rls.interface.unfinished import cut_short, finite, within_attributes
 from cvxpy_rls.waiting import OutOfTime, within
 
 # The time at which the user's call began travels among the options, which CVXPY hands on.
@@ -84,6 +84,8 @@ class RLS(Solver):
         except MemoryError as error:
             # The traceback would keep the solve's arrays alive, and a notebook keeps the traceback.
             shortage, session, solution = str(error), None, None
+        except np.linalg.LinAlgError as error:
+            raise SolverError(f"RLS failed in floating point: {error}. Bring the data to similar scales.") from error
         except KeyboardInterrupt:
             session, solution = None, cut_short(task.problem, INTERRUPTED, time.perf_counter() - began)
         if solution is None:
@@ -115,4 +117,5 @@ def _solve(session: Session, task: Task, settings: Settings, warm_start: bool, b
         solution = session.solve((rewritten or task).problem, settings, warm_start, began, seconds_left)
     except OutOfTime:
         return cut_short(task.problem, OUT_OF_TIME, time.perf_counter() - began)
-    return finite(task.problem, rewritten.restore(solution) if rewritten else solution)
+    solution = finite(task.problem, rewritten.restore(solution) if rewritten else solution)
+    return within_attributes(task.problem, solution, settings.eps)

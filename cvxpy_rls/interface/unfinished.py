@@ -1,4 +1,4 @@
-"""Solves that have no point of their own to give: the variables keep their values, and nothing is claimed."""
+"""Solves that have no valid point of their own to give, and so claim nothing."""
 
 import math
 from dataclasses import replace
@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
-from cvxpy_rls.engine.claims.termination import Ending
+from cvxpy_rls.engine.claims.termination import INACCURATE_WITHIN, Ending
 from cvxpy_rls.engine.progress import Stats
+from cvxpy_rls.interface.attributes import attribute_violation, moved_inside
 from cvxpy_rls.interface.values import present_value
 
 NOT_FINITE = (
@@ -45,12 +46,26 @@ def finite(problem: Any, solution: Solution) -> Solution:
     return Solution(names.USER_LIMIT, math.nan, values, solution.dual_vars, solution.attr | {names.EXTRA_STATS: stats})
 
 
+def within_attributes(problem: Any, solution: Solution, eps: float) -> Solution:
+    """The last check of an optimum, on the user's own variables. Only a misread attribute can fail it."""
+    if not solution.status.startswith(names.OPTIMAL):
+        return solution
+    tolerance = eps if solution.status == names.OPTIMAL else INACCURATE_WITHIN * eps
+    for variable in problem.variables():
+        if attribute_violation(variable, solution.primal_vars[variable.id]) > tolerance:
+            reason = f"The point breaks the attributes of the variable {variable.name()}. Write them as constraints."
+            stats = replace(solution.attr[names.EXTRA_STATS], gap=math.inf, reason=reason)
+            attributes = solution.attr | {names.EXTRA_STATS: stats}
+            return Solution(names.USER_LIMIT, solution.opt_val, solution.primal_vars, solution.dual_vars, attributes)
+    return solution
+
+
 def standby_value(variable: Any) -> Any:
     """Its present value, or else one that its attributes allow."""
     value = present_value(variable)
     if value is None or not _is_finite(value):
         value = np.ones(variable.shape)
-    return value if variable.attributes["sparsity"] else variable.project(value)
+    return moved_inside(variable, value)
 
 
 def _is_finite(value: Any) -> bool:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.metric.ldl import ZeroPivot
 from cvxpy_rls.protocol import Factor
 
 Solve: TypeAlias = Callable[[Array], Array]
@@ -96,8 +97,10 @@ def symmetric_solver(matrix: Array) -> Solve:
     if may_be_definite and (upper := _cholesky(matrix if sign > 0 else -matrix)) is not None:
         solve = _factor_solver(upper)
         return lambda vectors: sign * solve(vectors)
-    factors = lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
-    return lambda vectors: lapack.dgetrs(*factors, vectors.T)[0].T
+    factors, pivots, is_singular = lapack.dgetrf(matrix.T, overwrite_a=True)
+    if is_singular:
+        raise ZeroPivot("A pivot of a dense factor is zero.")
+    return lambda vectors: lapack.dgetrs(factors, pivots, vectors.T)[0].T
 
 
 def _factor_solver(upper: Array) -> Solve:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.waiting import checkpoint
 
 # The factor is measured each time the variables that are left have shrunk to this share.
 CUT_SHARE = 0.7
@@ -53,6 +54,7 @@ def _in_order(rows: Array, columns: Array, size: int) -> Fill:
     earlier, later = np.minimum(rows, columns), np.maximum(rows, columns)
     lengths, done = size - np.arange(size, dtype=float), 0
     while size - done > DENSE_TAIL:
+        checkpoint()
         cut = size - int(CUT_SHARE * (size - done))
         inside = later < cut
         parts = sp.csgraph.connected_components(_graph(earlier[inside], later[inside], cut), directed=False)[1]

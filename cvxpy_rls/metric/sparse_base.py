@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.arrays import Array, Matrix, flat_index
 from cvxpy_rls.metric.factors import (
     LEAST_DAMPING,
     WOODBURY_DAMPING,
@@ -19,6 +18,7 @@ from cvxpy_rls.metric.factors import (
     woodbury_solver,
 )
 from cvxpy_rls.metric.fill import TooMuchFill, estimate_fill
+from cvxpy_rls.metric.ldl import SparseLDL, ZeroPivot
 from cvxpy_rls.metric.plans import NARROW, cholesky_cost
 from cvxpy_rls.protocol import Factor
 
@@ -42,7 +42,7 @@ class Pattern:
         self.is_diagonal = len(keys) == size
         self._fits_dense = 3 * size * size <= most_entries
         self._dense = self._fits_dense and len(keys) > size * size / 8
-        self._solver: qdldl.Solver | None = None
+        self._ldl = SparseLDL()
         self._most_entries = most_entries
 
     def vet(self, most_cost: float) -> None:
@@ -72,17 +72,15 @@ class Pattern:
             matrix[self._keys] = values
             return cholesky_solver(matrix.reshape(size, size))
         try:
-            solver = self._factor(self._upper(values))
-        except RuntimeError:
+            self._ldl.factor(self._upper(values))
+            self._ldl.solve(np.sqrt(diagonal))  # a zero pivot may show only in a solve
+        except ZeroPivot:
             return diagonal_solver(diagonal)
-        return lambda vectors: np.array([solver.solve(vector) for vector in vectors])
+        return lambda vectors: np.array([self._ldl.solve(vector) for vector in vectors])
 
-    def _factor(self, upper: sp.csc_matrix) -> qdldl.Solver:
-        if self._solver is None:
-            self._solver = qdldl.Solver(upper, upper=True)
-        else:
-            self._solver.update(upper, upper=True)
-        return self._solver
+
+def _diagonal_keys(size: int) -> Array:
+    return flat_index(np.arange(size), np.arange(size), size)
 
 
 class Assembly:
@@ -92,10 +90,10 @@ class Assembly:
         self.factors = factors
         self._starts = np.cumsum([0] + [len(factor.weights) for factor in factors])
         self.broad: dict[int, tuple[Array, Array]] = {}  # by the id of the rows: which are left out, and those rows
-        keys, sources, values = [np.arange(size) * (size + 1)], [np.zeros(size, dtype=np.intp)], [np.zeros(size)]
+        keys, sources, values = [_diagonal_keys(size)], [np.zeros(size, dtype=np.intp)], [np.zeros(size)]
         for factor, start in zip(factors, self._starts, strict=False):
             triplets = self._of_core(factor) if factor.core is not None else self._of_rows(factor.rows)
-            keys.append(triplets[0].astype(np.int64) * size + triplets[1])
+            keys.append(flat_index(triplets[0], triplets[1], size))
             sources.append(triplets[2] + start)
             values.append(triplets[3])
         distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
@@ -177,7 +175,7 @@ class SparseBase:
     def _summed(self, factors: list[Factor], most_cost: float) -> tuple[Pattern, Array]:
         size, squares = self._size, [sp.csr_array(gram(factor)) for factor in factors]
         lower = sp.tril(sum(squares[1:], squares[0]), format="coo")
-        keys = np.concatenate([lower.row.astype(np.int64) * size + lower.col, np.arange(size) * (size + 1)])
+        keys = np.concatenate([flat_index(lower.row, lower.col, size), _diagonal_keys(size)])
         distinct, places = np.unique(keys, return_inverse=True)
         pattern = Pattern(distinct, size, self._most_entries)
         pattern.vet(most_cost)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, distance_in
+from cvxpy_rls.arrays import Array, distance_in, random_numbers
 from cvxpy_rls.oracles.domains import Domains
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.scales.calibration import Calibration
@@ -102,7 +102,7 @@ class Auditor:
         return self.check(x, self.measure(affines))
 
     def recedes(self, x: Array, direction: Array) -> bool:
-        tape, random = self._tape, np.random.default_rng(0)
+        tape, random = self._tape, random_numbers()
         direction = direction / np.abs(direction / self._scale).max()
         slopes = tape.linear(direction)
         probes = [tape.linear(self._scale * random.standard_normal(len(x))) for _ in range(2)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, flat_index
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
 from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat
 from cvxpy_rls.compiler.presolve.pieces import only_atoms
@@ -81,7 +81,7 @@ def common_terms(flat: Flat, entries: Affine, owners: Array) -> Affine:
     """For each owner, the terms in variables that all its entries have alike."""
     entries, widths = plain(entries), np.bincount(owners)
     entries = entries.only(flat.maker[entries.columns] == VARIABLE)
-    keys = owners[entries.rows] * len(flat.maker) + entries.columns
+    keys = flat_index(owners[entries.rows], entries.columns, len(flat.maker))
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     alike = np.abs(entries.values - entries.values[first][which]) <= ROUNDING * np.abs(entries.values)
     shared = entries.only(first[np.bincount(which, alike) == widths[owners[entries.rows[first]]]])

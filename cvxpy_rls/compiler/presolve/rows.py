@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, random_numbers
 from cvxpy_rls.compiler.affine import ROUNDING, Affine
 from cvxpy_rls.compiler.presolve.flat import LEAST_SHARE, Flat, marked
 from cvxpy_rls.sets.cones import Free
@@ -27,7 +27,7 @@ def drop_constant_rows(flat: Flat) -> bool:
 
 def multiples(vectors: Affine, entries: Array) -> tuple[Array, Array, Array]:
     """Those of the entries that look like multiples of an earlier one, that one, and the factors; all unverified."""
-    weights = np.random.default_rng(0).random((2, int(vectors.columns.max()) + 2)) + 1.0
+    weights = random_numbers().random((2, int(vectors.columns.max()) + 2)) + 1.0
     first, second = ((vectors.at(each) + vectors.offset * each[-1])[entries] for each in weights)
     keys = first / second
     order = np.argsort(keys)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.arrays import Array, Matrix, flat_index
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.presolve.flat import VARIABLE, Flat, Kind, distinct, marked
 from cvxpy_rls.compiler.presolve.trail import Formula, plain
@@ -30,7 +30,7 @@ def lift_products(flat: Flat) -> bool:
         entries = flat.forms.take(flat.slots(groups)[0])
         # Sums of data times a few variables are no denser than the data, and sums that are read as one need no states.
         direct = entries.only(flat.maker[entries.columns] == VARIABLE)
-        pairs = distinct(direct.rows // width * len(flat.maker) + direct.columns)
+        pairs = distinct(flat_index(direct.rows // width, direct.columns, len(flat.maker)))
         is_long = MOST_STATES * np.bincount(pairs // len(flat.maker), minlength=len(groups)) >= height
         is_affine = ~flat.curved(entries).reshape(-1, width).any(axis=1)
         readers = flat.forms.only(marked(flat.outputs(groups, kind), len(flat.maker))[flat.forms.columns])
@@ -107,7 +107,7 @@ def _runs(rows: Affine, end: int) -> tuple[Array, Array]:
 def _lift_rows(flat: Flat, slots: Array, rows: Affine, end: int) -> bool:
     runs, scales = _runs(rows, end)
     # The first row of each length in a run has a state, which serves the others if they differ little from it.
-    keys = runs * len(flat.maker) + flat.lengths[slots]
+    keys = flat_index(runs, flat.lengths[slots], len(flat.maker))
     _, leaders, state = np.unique(keys, return_index=True, return_inverse=True)
     sums, run = rows.take(leaders).scaled(1 / scales[leaders]), runs[leaders]
     starts = np.diff(run, prepend=-1) != 0

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import xlogy
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, flat_index
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
 from cvxpy_rls.compiler.presolve.exponentials import common_terms, rests, rows_of
 from cvxpy_rls.compiler.presolve.flat import Flat, firsts, marked
@@ -100,7 +100,8 @@ def _retire(flat: Flat, rows: Affine, slacks: Array, y: Affine, sums: Array) -> 
     sides[y.columns] = y.values
     is_copy = flat.is_domain[terms.rows] & (sides[terms.columns] * terms.values < 0) & (terms.offset[terms.rows] == 0)
     copies = np.flatnonzero(is_copy)
-    is_copy[copies[firsts(flat.origin[flat.owner[terms.rows[copies]]] * size + terms.columns[copies])]] = False
+    origins = flat.origin[flat.owner[terms.rows[copies]]]
+    is_copy[copies[firsts(flat_index(origins, terms.columns[copies], size))]] = False
     idle = terms.rows[marked(slacks, size)[terms.columns] | is_copy]
     flat.drop(np.concatenate([flat.owner[idle], flat.owner[rows.rows], sums]))
     flat.drop(flat.maker[rows.columns])

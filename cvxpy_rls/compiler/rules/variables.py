@@ -19,7 +19,7 @@ MIRRORED = {"symmetric", "PSD", "NSD", "hermitian"}
 
 
 def variable(walk: Walker, leaf: Any) -> Affine:
-    attributes = {name for name, value in leaf.attributes.items() if value is not None and value is not False}
+    attributes = {name for name, value in leaf.attributes.items() if value}
     if any(np.size(leaf.attributes[name]) for name in attributes & {"boolean", "integer"}):
         raise SolverError(f"RLS solves continuous problems, but the variable {leaf.name()} is integer or boolean.")
     if leaf.id not in walk.entries:
@@ -44,11 +44,12 @@ def _entries(walk: Walker, leaf: Any, attributes: set[str]) -> Affine:
     else:
         rows, owners = positions.reshape(-1), np.minimum(positions, np.swapaxes(positions, -1, -2)).reshape(-1)
     free, columns = np.unique(owners, return_inverse=True)
-    return Affine(rows, columns + walk.graph.variables(len(free)).start, np.ones(len(rows)), np.zeros(leaf.size))
+    unknowns = walk.graph.variables(max(len(free), 1))  # an empty pattern gets an idle one, for its atoms to lie on
+    return Affine(rows, columns + unknowns.start, np.ones(len(rows)), np.zeros(leaf.size))
 
 
 def _constrain(walk: Walker, leaf: Any, function: Affine, attributes: set[str]) -> None:
-    mirrored = attributes & MIRRORED
+    mirrored = bool(attributes & MIRRORED)
     free = function.rows[np.unique(function.columns, return_index=True)[1]] if mirrored else function.rows
     entries = function.take(free)
     if attributes & {"nonneg", "pos"}:
@@ -58,8 +59,14 @@ def _constrain(walk: Walker, leaf: Any, function: Affine, attributes: set[str]) 
     if "bounds" in attributes:
         for sign, bound in zip((-1.0, 1.0), leaf.bounds, strict=True):
             value = walk.value(bound) if isinstance(bound, Expression) else bound
-            limit = np.broadcast_to(dense(value) if sp.issparse(value) else value, leaf.shape).reshape(-1)[free]
-            at_most_zero(walk, entries.shifted(-limit.astype(float)).scaled(sign), np.abs(limit))
+            ceilings = np.broadcast_to(sign * (dense(value) if sp.issparse(value) else np.asarray(value)), leaf.shape)
+            if mirrored:  # an entry and its mirror image are one variable, under the tighter of their bounds
+                ceilings = np.minimum(ceilings, np.swapaxes(ceilings, -1, -2))
+            ceilings, bounded = ceilings.reshape(-1), free
+            if attributes & {"diag", "sparsity"}:  # an entry that is always zero needs a row only if that fails
+                bounded = np.union1d(free, np.flatnonzero(ceilings < 0))
+            limits = ceilings[bounded].astype(float)
+            at_most_zero(walk, function.take(bounded).scaled(sign).shifted(-limits), np.abs(limits))
     for name, sign in (("PSD", -1.0), ("NSD", 1.0)):
         if name in attributes:
             walk.require(Semidefinite(), matrices(function, leaf.shape).scaled(sign), leaf.shape[-1] ** 2, Role.DOMAIN)

@@ -97,6 +97,14 @@ LIMITS = (OUT_OF_ITERATIONS, OUT_OF_TIME, INTERRUPTED, STOPPED)
 NOT_FEASIBLE = " No point that meets the inequalities exactly was found; they may leave no room between them."
 
 
+def broke_down(error: Exception) -> Ending:
+    return Ending(
+        "user_limit",
+        f"A step failed in floating point ({type(error).__name__}: {error}). Bring the data to similar scales, or "
+        "remove constraints that repeat others.",
+    )
+
+
 def stalled(answer: Answer, eps: float) -> Ending:
     """For a method that can get no closer."""
     parts = {"violation": answer.check.violation, "gap": answer.gap, "stationarity": answer.bound.stationarity}

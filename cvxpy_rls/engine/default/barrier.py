@@ -1,11 +1,14 @@
 """Barrier steps: Newton's method on the point and the multipliers together, with Mehrotra's predictor and corrector."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.default.unfolded_steps import Carried, Iterate, UnfoldedSteps
+from cvxpy_rls.metric.ldl import ZeroPivot
 from cvxpy_rls.metric.saddle.sparse_factor import SolveBoth
 from cvxpy_rls.metric.saddle.system import System
 from cvxpy_rls.sets.base import MultiplierCone
@@ -65,14 +68,29 @@ class Barrier(UnfoldedSteps):
         self._is_linear = not (form.quadratic.nnz or form.softness.any() or self._curves)
 
     def _start(self, carried: Carried | None) -> Iterate:
-        """A least-squares point and multipliers, moved well inside the cones; or the last ones, as far as need be."""
-        form, axis, self._damping = self.form, self._axis, FIRST_DAMPING
-        self._short_steps, self._first_size = 0, math.inf
-        if carried is not None:
-            z, s, y = carried.iterate
-            now, before = self._measure(carried.iterate), carried.errors
-            change = min(max(now.primal - before.primal, now.dual - before.dual, 0.0), 1.0)
-            return self._on_curves(Iterate(z, s + change * axis, y + change * axis))
+        """A new iterate, or the last one moved inside the cones as far as the problem has changed."""
+        self._damping, self._short_steps, self._first_size = FIRST_DAMPING, 0, math.inf
+        if carried is None:
+            return self._damped_enough(self._cold_start)
+        z, s, y = carried.iterate
+        now, before = self._measure(carried.iterate), carried.errors
+        change = min(max(now.primal - before.primal, now.dual - before.dual, 0.0), 1.0)
+        return self._on_curves(Iterate(z, s + change * self._axis, y + change * self._axis))
+
+    def _damped_enough(self, attempt: Callable[[], Iterate | None]) -> Iterate:
+        """Try again with more damping while a pivot is zero, or the attempt finds its factor spoilt by rounding."""
+        while True:
+            try:
+                if (result := attempt()) is not None:
+                    return result
+            except ZeroPivot:
+                if self._damping >= DAMPING[1]:
+                    raise
+            self._damping = min(100 * self._damping, DAMPING[1])
+
+    def _cold_start(self) -> Iterate:
+        """A least-squares point and multipliers, moved well inside the cones."""
+        form, axis = self.form, self._axis
         far = np.maximum(-form.offsets * axis / FAR, 1.0)
         s, is_term = axis * far, form.softness > 0
         for span, curve in self._curves:
@@ -131,8 +149,7 @@ class Barrier(UnfoldedSteps):
     def _advance(self) -> Iterate:
         z, s, y = self.iterate
         pairs = self._pairs(s, y)
-        while (step := self._direction(pairs)) is None:
-            pass
+        step = self._damped_enough(partial(self._direction, pairs))
         primal, dual = self._lengths(pairs, step.s, step.y, BOUNDARY)
         share = 1 - CAUTION * (1 - min(primal, dual))
         primal, dual = share * primal, share * dual
@@ -145,7 +162,7 @@ class Barrier(UnfoldedSteps):
         return self._on_curves(Iterate(z, s, y))
 
     def _direction(self, pairs: list[Pair]) -> Iterate | None:
-        """None if rounding has spoilt the factor, and the next will be damped more."""
+        """None if rounding has spoilt the factor, and more damping is possible."""
         _, s, y = self.iterate
         solve, product = self._factor(pairs), self._product(s, y)
         # The barrier waits for curves whose slopes have fallen behind.
@@ -168,7 +185,6 @@ class Barrier(UnfoldedSteps):
         damping, pulls = self._damping, (self._damping * dz, self._damping * dy * self._is_damped)
         bias, rounding = size(*pulls), size(misses[0] + pulls[0], misses[1] - pulls[1])
         if not rounding < max(SPOILT, bias) and damping < DAMPING[1]:
-            self._damping = min(100 * damping, DAMPING[1])
             return None
         if max(bias, rounding) > NOTICEABLE:
             self._damping = float(np.clip(damping * np.clip(np.sqrt(rounding / bias), 0.1, 100), *DAMPING))

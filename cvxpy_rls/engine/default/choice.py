@@ -1,6 +1,12 @@
 """Which kind of step a round takes. Structure and counted work decide, so a solve is repeatable."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
 
 from cvxpy_rls.engine.default import barrier
 from cvxpy_rls.engine.default.barrier import Barrier
@@ -11,6 +17,9 @@ from cvxpy_rls.memory import available_bytes
 from cvxpy_rls.metric.lbfgs import AFFORDABLE, MOST_BYTES, SPARE_BYTES
 from cvxpy_rls.metric.plans import DENSE_FLOP
 from cvxpy_rls.protocol import Point, Smoothed
+from cvxpy_rls.waiting import wait_for
+
+T = TypeVar("T")
 
 # A quasi-Newton step costs about this many passes, beside its metric. It moves few rows across their kinks, so a solve
 # takes about 10 + 3 √k of them where k rows can end at one.
@@ -38,13 +47,26 @@ QUICK = 3e7
 # From this error the quasi-Newton steps seldom need as much again as they have had.
 NEAR = 1e-2
 
+# A step of this cost can take half a second, since the fill of a grid is guessed several times too low.
+LONG_STEP = 5e7
+
+# Writing the rows out and estimating their fill take as long as this many steps would with no fill.
+SETUP_STEPS = 10
+
 
 class Choice:
     def __init__(
-        self, problem: Smoothed, eps: float, is_warm: bool, carried: Carried | None, start_error: float
+        self,
+        problem: Smoothed,
+        eps: float,
+        is_warm: bool,
+        carried: Carried | None,
+        start_error: float,
+        out_of_time: Callable[[], bool],
     ) -> None:
         """`carried` is what such steps left, if the last solve ended in them. The error is the start's."""
         self._problem, self._eps, self._carried = problem, eps, carried
+        self._out_of_time = out_of_time
         self._outline = outline = problem.outline
         self._waiting, self._least = list[UnfoldedSteps](), math.inf  # until the rows are written out, a bound on cost
         self.current: UnfoldedSteps | None = None
@@ -69,9 +91,24 @@ class Choice:
 
     def thin(self, point: Point) -> None:
         """Try the rows that matter near a point which solves a nearby problem."""
-        self.current = None if self._outline is None else self._near_rows.steps(point)
-        if self.current is not None:
-            self.current.begin(self._eps, None)
+        self._take_up(None if self._outline is None else self._near_rows.steps(point), None)
+
+    def _take_up(self, steps: UnfoldedSteps | None, carried: Carried | None) -> None:
+        """Steps whose first factor fails are not taken."""
+        self.current = None
+        if steps is not None:
+            with suppress(np.linalg.LinAlgError):
+                self._in_time(partial(steps.begin, self._eps, carried), steps.step_cost)
+                self.current = steps
+
+    def step(self) -> bool:
+        """One of the current steps. Returns whether their round is over."""
+        assert self.current is not None
+        return self._in_time(self.current.step, self.current.step_cost)
+
+    def _in_time(self, work: Callable[[], T], cost: float) -> T:
+        """Long work goes to another thread, so that the time limit and Ctrl-C need not wait for it."""
+        return wait_for(work, self._out_of_time) if cost > LONG_STEP else work()
 
     @property
     def carried(self) -> Carried | None:
@@ -84,7 +121,8 @@ class Choice:
             return self.current
         self._steps += 1
         if self._least < math.inf and self._least <= self._rival(metric_cost, 0.0):
-            self._waiting, self._least = self._options(), math.inf
+            self._waiting = self._in_time(self._options, SETUP_STEPS * self._least / Barrier.usual_steps)
+            self._least = math.inf
         if self._waiting and _cost(self._waiting[0]) <= self._rival(metric_cost, self._waiting[0].step_cost):
             self._next_kind()
         return self.current
@@ -134,11 +172,11 @@ class Choice:
 
     def _next_kind(self) -> None:
         """Steps that stalled from a warm start begin again from a cold one."""
-        if self.current is None or not (self.current.is_warm and self.current.has_stalled):
-            is_last = isinstance(self.current, Barrier) or not self._waiting
-            self.current, self._waiting = (None, []) if is_last else (self._waiting[0], self._waiting[1:])
-        if self.current is not None:
-            self.current.begin(self._eps, self._carried)
+        steps = self.current
+        if steps is None or not (steps.is_warm and steps.has_stalled):
+            is_last = isinstance(steps, Barrier) or not self._waiting
+            steps, self._waiting = (None, []) if is_last else (self._waiting[0], self._waiting[1:])
+        self._take_up(steps, self._carried)
         self._carried = None
 
 

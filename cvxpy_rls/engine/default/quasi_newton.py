@@ -25,10 +25,8 @@ from cvxpy_rls.engine.default.working_set import WorkingSet
 from cvxpy_rls.engine.driver import Driver, Outcome
 from cvxpy_rls.engine.simplex_qp import SimplexQP
 from cvxpy_rls.metric.lbfgs import CarryOver, Metric
-from cvxpy_rls.metric.plans import SLOW_COST
 from cvxpy_rls.protocol import Point, Smoothed
 from cvxpy_rls.records import Record
-from cvxpy_rls.waiting import wait_for
 
 
 class Memory(Record):
@@ -79,9 +77,8 @@ class QuasiNewton:
         self._working = WorkingSet(problem, self._metric, self._qp)
         self._descend_from(point)
         error, carried = self._working.whole.error(self._balance.duals), memory.carried if memory else None
-        self._choice = Choice(problem, self._eps, is_warm, carried, error)
-        if memory is not None and memory.is_solved and error > self._rounds.tolerance:
-            self._choice.thin(point)
+        self._choice = Choice(problem, self._eps, is_warm, carried, error, self._out_of_time)
+        self._may_thin = memory is not None and memory.is_solved and error > self._rounds.tolerance
         return self._levels.first(point, None if memory is None else memory.duals)
 
     def _descend_from(self, point: Point) -> None:
@@ -94,6 +91,9 @@ class QuasiNewton:
         self._level = float(level)
 
     def step(self) -> Outcome:
+        if self._may_thin:
+            self._may_thin = False
+            self._choice.thin(self._working.whole.point)
         if (steps := self._choice.turn(self._metric.spent)) is not None:
             return self._step_unfolded(steps)
         rounds, balance, level, working = self._rounds, self._balance, self._level, self._working
@@ -119,7 +119,7 @@ class QuasiNewton:
     def _step_unfolded(self, steps: UnfoldedSteps) -> Outcome:
         """If these steps cannot finish, the quasi-Newton steps go on: from their point, if it is any good."""
         self.level = -math.inf
-        if not (wait_for(steps.step, self._out_of_time) if steps.step_cost > SLOW_COST else steps.step()):
+        if not self._choice.step():
             return Outcome()
         problem, point, duals = self._folded(steps)
         jacobian, minorant = problem.jacobian(point), problem.minorant(point, duals)

@@ -49,6 +49,7 @@ class UnfoldedSteps(ABC):
         self.steps, self.has_stalled = 0, False
 
     def begin(self, eps: float, carried: Carried | None) -> None:
+        """It raises `LinAlgError` if the first factor fails."""
         self._eps, self._mark, self._marked_at, self.has_stalled = eps, math.inf, self.steps, False
         shape = carried and (len(carried.iterate.y), len(carried.iterate.z))
         self.is_warm = carried is not None and carried.kind is type(self) and shape == self.form.matrix.shape
@@ -73,10 +74,7 @@ class UnfoldedSteps(ABC):
             try:
                 self.iterate = self._advance()
                 self.errors = self._measure(self.iterate)
-            except (
-                np.linalg.LinAlgError,
-                RuntimeError,
-            ):  # rounding has taken a matrix out of its cone, or a pivot to zero
+            except np.linalg.LinAlgError:  # rounding has taken a matrix out of its cone, or a pivot to zero
                 self.errors = Errors(math.inf, math.inf, math.inf)
         self.steps += 1
         error = max(self.errors) if math.isfinite(sum(self.errors)) else math.inf

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.metric.fill import estimate_fill
+from cvxpy_rls.metric.ldl import SparseLDL
 from cvxpy_rls.metric.saddle.separators import guess_fill
 from cvxpy_rls.metric.sparse_base import FREE_FRONT
 
@@ -51,7 +51,7 @@ class SparseFactor:
         self._columns[self._diagonal] = np.arange(len(counts))
         self._values[: self._starts[size]][is_off[: self._starts[size]]] = below.data
         self._is_of_rows, is_off[: self._starts[size]] = is_off, False
-        self._solver: qdldl.Solver | None = None
+        self._ldl = SparseLDL()
 
     @property
     def least_cost(self) -> float:
@@ -73,16 +73,11 @@ class SparseFactor:
         size, inverse = len(diagonal), 1 / weights[self._short]
         self._values[self._is_of_rows] = self._matrix.data[self._is_kept]
         self._values[self._diagonal] = np.append(self._own + diagonal + self._squares_t @ inverse, -weights[self._long])
-        upper = sp.csc_matrix((self._values, self._columns, self._starts), shape=(len(self._diagonal),) * 2)
-        if self._solver is None:
-            self._solver = qdldl.Solver(upper, upper=True)
-        else:
-            self._solver.update(upper, upper=True)
-        solver = self._solver
+        self._ldl.factor(sp.csc_matrix((self._values, self._columns, self._starts), shape=(len(self._diagonal),) * 2))
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             short, y = bottom[self._short] * inverse, np.empty(len(bottom))
-            both = solver.solve(np.concatenate([top + self._bounds_t @ short, bottom[self._long]]))
+            both = self._ldl.solve(np.concatenate([top + self._bounds_t @ short, bottom[self._long]]))
             y[self._long], y[self._short] = both[size:], self._bounds @ both[:size] * inverse - short
             return both[:size], y
 

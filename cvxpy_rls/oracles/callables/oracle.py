@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, norm
+from cvxpy_rls.arrays import Array, norm, random_numbers
 from cvxpy_rls.oracles.callables.functions import Callables
 from cvxpy_rls.oracles.callables.gradient_changes import KnownTerm, Secants
 from cvxpy_rls.oracles.scales.unit_length import FURTHER_PROBES
@@ -78,7 +78,7 @@ class SmoothedCallables:
         downhill = -sample.jacobian[0] if sample.jacobian[0].any() else np.ones(size)
         nearby = self._region.project(sample.x[None] + PROBE * length / norm(downhill) * downhill)[0]
         slopes = np.linalg.norm([sample.jacobian, self._functions.evaluate(nearby)[1]], axis=2).max(axis=0) * length
-        direction = length * np.random.default_rng(0).standard_normal(size)
+        direction = length * random_numbers().standard_normal(size)
         for multiple in FURTHER_PROBES:
             if slopes.all():
                 break

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.arrays import Array, Matrix, random_numbers
 from cvxpy_rls.oracles.maps.strips import Strips
 
 # Work on a dense matrix goes through blocks of about this many entries, so that temporaries stay in cache.
@@ -251,7 +251,7 @@ class Implicit(LinearMap):
         return self.shape[0] * self.shape[1]
 
     def _signs(self, size: int) -> Array:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (self.PROBES, size))
+        return random_numbers().choice([-1.0, 1.0], (self.PROBES, size))
 
 
 class _Window(Implicit):

@@ -74,7 +74,7 @@ class Strips:
 
 def _cut(matrix: sp.csr_array, count: int) -> list[slice]:
     """Runs of rows with about equal numbers of entries."""
-    tops = np.searchsorted(matrix.indptr, np.arange(count) * (matrix.nnz // count)).tolist()
+    tops = np.searchsorted(matrix.indptr, np.arange(count, dtype=np.int64) * (matrix.nnz // count)).tolist()
     return [slice(top, end) for top, end in pairwise([*tops, matrix.shape[0]])]
 
 

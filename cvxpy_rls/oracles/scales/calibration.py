@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, random_numbers
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.equilibration import equilibrate
@@ -25,6 +25,9 @@ GENTLEST_PULL = 1e-6
 # Random directions that measure the slope of nonlinear rows; fewer would too often miss a row's gradient.
 ROW_PROBES = 3
 
+# A slope at the probe below this share of the mean slope on the way there is not typical.
+LANDED = 1e-3
+
 # Multipliers that are off by more than this factor are a worse start than none.
 ALIKE = 100.0
 
@@ -43,7 +46,7 @@ def calibrate(
 
     Given the variables' scales, measure it at x itself.
     """
-    tape, random = program.tape, np.random.default_rng(0)
+    tape, random = program.tape, random_numbers()
     size, local = tape.variables, scale is not None
     start = tape.affine(x if local and x is not None else np.zeros(size))
     if scale is None:
@@ -77,6 +80,10 @@ def calibrate(
     sweep = tape.forward(start if local else advance(start, probe, reach), kernel)
     slopes = slopes_at(sweep, program.functions + 1)
     curved_norms = _nonlinear_row_norms(tape, program, sweep, scale, random)
+    at_start, steps = tape.forward(start, kernel), np.sqrt(size) * reach / length
+    _mend_landings(slopes, (sweep.outputs - at_start.outputs)[:-1] / steps)
+    for index, norms in curved_norms.items():
+        _mend_landings(norms, np.abs(sweep.arguments[index] - at_start.arguments[index]).mean(axis=0) / steps)
     for multiple in FURTHER_PROBES:
         if slopes[int(program.constant_objective) :].all() and all(norms.all() for norms in curved_norms.values()):
             break
@@ -89,7 +96,7 @@ def calibrate(
     row_norms |= curved_norms
     # A curved objective may be far steeper at the probe than at the solution. Penalties that start too soft grow in a
     # few cheap rounds, whereas too stiff ones slow every step; and the tolerance must not be as loose as that slope.
-    at_start, multipliers = tape.forward(start, kernel), {}
+    multipliers = {}
     pull = np.clip(_or_else(slopes_at(at_start, 1)[0], slopes[0]), GENTLEST_PULL * slopes[0], slopes[0])
     for index, node in program.cones.items():
         norms = _or_else(row_norms[index], _or_else(np.abs(sweep.arguments[index]).max(axis=0), 1.0))
@@ -140,6 +147,12 @@ def _nonlinear_row_norms(
         for index, total in squares.items():
             total += np.square(changes[index]).mean(axis=0) / ROW_PROBES
     return {index: _or_else(np.sqrt(total), 0.0) for index, total in squares.items()}
+
+
+def _mend_landings(slopes: Array, means: Array) -> None:
+    """A probe that lands on a function's minimiser reads next to no slope. Its mean slope on the way stands in."""
+    means = np.abs(means)
+    np.copyto(slopes, means, where=(slopes > 0) & (slopes < LANDED * means) & np.isfinite(means))
 
 
 def _unsmoothed(kernel: Kernel) -> Kernel:

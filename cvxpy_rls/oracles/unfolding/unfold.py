@@ -20,6 +20,7 @@ from cvxpy_rls.oracles.unfolding.sheet import Function, Reader, Sheet, scaled, s
 from cvxpy_rls.protocol import Scales
 from cvxpy_rls.sets.cones import Nonnegative, Semidefinite
 from cvxpy_rls.unfolded import Unfolded
+from cvxpy_rls.waiting import checkpoint
 
 # No atom of vectors takes more new variables than this for each entry of its argument.
 MOST_VARIABLES = 4
@@ -46,6 +47,7 @@ def unfold(
     sheet = Sheet(tape.variables + sum(_most_variables(node) for i, node in tape.nodes.items() if i not in summed))
     blocks, readers = [sheet.variables(scale)], dict[int, Reader]()
     for index, stage in enumerate(tape.stages):
+        checkpoint()
         if index in summed:
             if isinstance(stage, Node):
                 rows, offsets = partial(jacobians.first_rows, index), tape.affine(0 * scale)[index]
