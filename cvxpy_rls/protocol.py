@@ -4,8 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from cvxpy_rls.arrays import Array, Matrix, norm
 from cvxpy_rls.unfolded import Outline, Unfolded
+
+# A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
+ROUNDING = 1e-14
+
+# Infeasibility is claimed only if the certificate excludes every point within this many times the point's distance.
+EXCLUDED_RADIUS = 1e7
 
 
 class Scales(NamedTuple):
@@ -14,6 +22,7 @@ class Scales(NamedTuple):
     variables: Array  # (n,) a typical move of each variable
     slopes: Array  # (m + 1,) how much each function changes under such a move
     most_unit: float = 1.0  # a cap on `unit`
+    gentlest: float = math.inf  # the least slope of a term of the objective that can fall without end
 
     @property
     def unit(self) -> float:
@@ -45,6 +54,21 @@ def excluded_radius(value: float, gradient: Array, x: Array, scale: Array) -> fl
     return 1 / fall if fall else math.inf
 
 
+def is_constant(gradient: Array, terms: Array, curved_terms: Array, x: Array, scale: Array) -> bool:
+    """Whether a minorant of value 1 has no slope but what rounding leaves of each entry's terms.
+
+    A curved term, such as a square's near its minimum, dies out with nothing to cancel it. It may stay if it is itself
+    too small to matter within the excluded radius.
+    """
+    has_died_out = EXCLUDED_RADIUS * curved_terms * (np.abs(x) + scale) <= 1
+    return bool(np.all(np.abs(gradient) <= ROUNDING * terms + 10 * curved_terms * has_died_out))
+
+
+def gentlest(slopes: Array, whole: float) -> float:
+    """The least of the terms' slopes. One that the whole objective's rounding would hide is rounding itself."""
+    return float(slopes.min(where=slopes > 0.1 * ROUNDING * whole, initial=math.inf))
+
+
 class Minorant(NamedTuple):
     """The Lagrangian at a point, with each atom replaced by the tangent that its smoothing gives."""
 
@@ -52,7 +76,6 @@ class Minorant(NamedTuple):
     constraints: float  # the constraints' share of the value
     gradient: Array  # of that share
     priced_violation: float  # each violation times its multiplier: what the objective may have gained by them
-    rounding: float = 0.0  # how much of the constraints' share may be left over from terms that cancel
 
 
 class Point(Protocol):
@@ -157,11 +180,14 @@ class Smoothed(Surface, Protocol):
     def written_residual(self, check: Check, multipliers: Any) -> float:
         """After presolve, the scaled norm of the Lagrangian's gradient on the model as written; otherwise 0."""
 
-    def excludes(self, x: Array, multipliers: Any, radius: float) -> bool:
-        """Whether a certificate of infeasibility with this `excluded_radius` keeps it on the constraints as written."""
+    def certificate(self, point: Any, duals: Array) -> Any:
+        """Multipliers near these that prove the constraints infeasible, as they were written; or None."""
 
-    def multipliers(self, point: Any, duals: Array, factor: float = 1.0) -> Any:
-        """Whatever the compiler needs to give every constraint its dual value, times the factor."""
+    def terms(self, point: Any, duals: Array) -> Array:
+        """The size of the terms that make up each entry of the Lagrangian's gradient. It costs a pass."""
+
+    def multipliers(self, point: Any, duals: Array) -> Any:
+        """Whatever the compiler needs to give every constraint its dual value."""
 
     def rescaled(self, x: Array, scale: Array | None) -> "Smoothed":
         """The same problem with its smoothing begun afresh, and with the size of x as the unit of length.

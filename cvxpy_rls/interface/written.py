@@ -10,10 +10,11 @@ from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.atoms.support import Support
-from cvxpy_rls.oracles.audit import FLAT, Auditor
+from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Duals, Program
+from cvxpy_rls.oracles.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import calibrate
-from cvxpy_rls.protocol import Check, excluded_radius
+from cvxpy_rls.protocol import EXCLUDED_RADIUS, Check, excluded_radius
 from cvxpy_rls.records import Record
 
 # A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, the rows gain ten times the
@@ -50,10 +51,10 @@ class WrittenModel:
         self._last: tuple[Array, Auditor] | None = None
         self.tape = program.tape
 
-    def _auditor(self, point: Array, scale: Array, moves: Array | float = 0.0) -> tuple[Array, Auditor]:
+    def _auditor(self, point: Array, scale: Array) -> tuple[Array, Auditor]:
         """With its scales. Those come from the point, since tolerances grow with its distance in scales."""
         point = np.nan_to_num(point, posinf=0.0, neginf=0.0)
-        scales, last = self._presolved.scales(scale, np.maximum(np.abs(point), moves)), self._last
+        scales, last = self._presolved.scales(scale, np.abs(point)), self._last
         if last is None or np.abs(np.log(scales / last[0])).max() > np.log(SAME_SIZE):
             self._last = last = scales, Auditor(self._program, calibrate(self._program, None, point, scales))
         return last
@@ -87,14 +88,15 @@ class WrittenModel:
         return self._presolved.point(x, clearance)
 
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool:
-        direction = direction / np.abs(direction / scale).max()
-        direction[np.abs(direction) <= FLAT * scale] = 0.0
         length = CHORD * max(norm(x / scale), 1.0)
         near, far = (self._point(point) for point in (x, x + length * direction))
         chord = (far - near) / length
-        return bool(np.isfinite(chord).all()) and self._auditor(near, scale, np.abs(chord))[1].recedes(near, chord)
+        if not np.isfinite(chord).all():
+            return False
+        scales = self._presolved.scales(scale, np.maximum(np.abs(near), np.abs(chord)))
+        return ray_near(self._program, near, chord, scales) is not None
 
-    def excludes(self, x: Array, duals: Duals, radius: float, scale: Array) -> bool:
+    def excludes(self, x: Array, duals: Duals, scale: Array) -> bool:
         # A slack has no value outside its atom's domain, and the tangents can be read anywhere.
         model, point = self._presolved.written, np.nan_to_num(self._point(x), posinf=0.0, neginf=0.0)
         scales, auditor = self._auditor(point, scale)
@@ -110,7 +112,7 @@ class WrittenModel:
         readers: list[Application | Constraint] = [*model.constraints, *supports]
         value = sum(np.sum(pulled[each] * each.argument.at(values), where=pulled[each] != 0) for each in readers)
         value -= sum(weights[atom.value.columns] @ values[atom.value.columns] for atom in supports)
-        return excluded_radius(value, weights[variable_columns(model.graph)], point, scales) > radius
+        return excluded_radius(value, weights[variable_columns(model.graph)], point, scales) > EXCLUDED_RADIUS
 
 
 def _finite_supports(atom: Application, u: Array) -> Array:

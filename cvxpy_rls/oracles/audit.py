@@ -1,14 +1,14 @@
-"""Every claim rests on this file: it judges points and rays on the user's own, unsmoothed functions."""
+"""Every claim of a point rests on this file: it judges it on the user's own, unsmoothed functions."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, distance_in, random_numbers
+from cvxpy_rls.arrays import Array, distance_in
 from cvxpy_rls.oracles.domains import Domains
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.scales.calibration import Calibration
-from cvxpy_rls.oracles.tape import Affines, advance
+from cvxpy_rls.oracles.tape import Affines
 from cvxpy_rls.protocol import Check
 
 # A constraint's size is at least this share of its terms, so that the default tolerance stays above their rounding.
@@ -17,12 +17,6 @@ ROUNDING_SHARE = 1e-7
 # A start this many units of length away is dropped unless it beats the origin; a violation this small is forgiven.
 FAR_START = 1e3
 NEARLY_FEASIBLE = 1e-3
-
-# Along a ray, a slope below this share of a random direction's counts as zero; the objective's must be 1000 times it.
-FLAT = 1e-9
-
-# Far enough that any curvature that a double can hold beside a linear term has shown itself.
-HORIZON = 1e40
 
 
 class Exact(NamedTuple):
@@ -100,19 +94,6 @@ class Auditor:
     def settle(self, x: Array) -> Check:
         x, affines = self._domains.enter(x)
         return self.check(x, self.measure(affines))
-
-    def recedes(self, x: Array, direction: Array) -> bool:
-        tape, random = self._tape, random_numbers()
-        direction = direction / np.abs(direction / self._scale).max()
-        slopes = tape.linear(direction)
-        probes = [tape.linear(self._scale * random.standard_normal(len(x))) for _ in range(2)]
-        for slope, *noise in zip(slopes[:-1], *probes, strict=False):
-            if slope is not None:
-                slope[np.abs(slope) <= FLAT * np.abs(noise).max(axis=0)] = 0.0
-        sweep, rows = self._program.evaluate(advance(tape.affine(x), slopes, HORIZON))
-        rates = sweep.outputs[:-1] / HORIZON / self._slopes
-        flat = all(np.all(values / HORIZON <= FLAT * self._row_norms[index]) for index, values in rows.items())
-        return bool(rates[0] < -1e3 * FLAT and np.all(rates[1:] <= FLAT) and flat)
 
 
 def _worst(arrays: list[Array]) -> float:

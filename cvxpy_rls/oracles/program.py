@@ -23,7 +23,6 @@ class Duals(NamedTuple):
 
     functions: Array
     gradients: dict[int, Array]
-    factor: float  # by which the multipliers are still to be multiplied
 
 
 class Written(Protocol):
@@ -39,7 +38,7 @@ class Written(Protocol):
 
     def recedes(self, x: Array, direction: Array, scale: Array) -> bool: ...
 
-    def excludes(self, x: Array, duals: Duals, radius: float, scale: Array) -> bool: ...
+    def excludes(self, x: Array, duals: Duals, scale: Array) -> bool: ...
 
 
 class Program(Record):

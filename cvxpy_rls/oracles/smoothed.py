@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,23 +12,23 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import Auditor, Exact
+from cvxpy_rls.oracles.certificate import certificate_near
 from cvxpy_rls.oracles.curvature.hessian import Hessian
 from cvxpy_rls.oracles.narrowing import narrow
 from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Duals, Program, Written, cone_of
+from cvxpy_rls.oracles.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
+from cvxpy_rls.oracles.terms import gradient_terms
 from cvxpy_rls.oracles.unfolding.outline import outline
 from cvxpy_rls.oracles.unfolding.thinning import split_rows, unfold_thin
 from cvxpy_rls.oracles.unfolding.unfold import Tightening, unfold
 from cvxpy_rls.protocol import Check, Minorant, Pinned
 from cvxpy_rls.sets.groups import dot
 from cvxpy_rls.unfolded import Outline, Unfolded
-
-# The relative error of a smoothed value, generously.
-ROUNDING = 1e-11
 
 
 def _left(values: Any, places: Array | None) -> Any:
@@ -69,25 +69,23 @@ class SmoothedOracle(TapeSurface):
         sweep, weights = point.sweep, np.concatenate([[1.0], duals, [1.0]])
         values = sweep.outputs.copy()
         values[:-1] += self._function_shifts
-        priced_violation, rounding = duals @ np.maximum(values[1:-1], 0.0), ROUNDING * weights[1:] @ np.abs(values[1:])
-        for index, state in self.softenings.items():
-            node = self._tape.nodes[index]
-            if node.rule.smoothing is Smoothing.CENTRED:
-                # A tangent is above the smoothed value by the term that the smoothing subtracts.
-                u, y = sweep.arguments[index], sweep.gradients[index]
-                slack = node.rule.smoothing_term(u, y, state.centre, state.mu)
-                values += [adjoints[index + 1] @ slack if index + 1 in adjoints else 0.0 for adjoints in point.adjoints]
-            if node.role is not Role.ATOM:
-                priced_violation += (
-                    np.einsum("ij,ij->j", sweep.gradients[index], sweep.arguments[index]).clip(min=0.0).sum()
-                )
+        priced_violation = duals @ np.maximum(values[1:-1], 0.0)
+        for index, lift in self._lifts(point):
+            values += [adjoints[index + 1] @ lift if index + 1 in adjoints else 0.0 for adjoints in point.adjoints]
+        for index in self.program.cones:
+            priced_violation += dot(sweep.gradients[index], sweep.arguments[index]).clip(min=0.0).sum()
         gradient = np.zeros(len(point.x))
         for weight, adjoints in zip(weights[1:], point.adjoints[1:], strict=True):
             gradient += weight * adjoints.get(0, 0.0)
         constraints = float(weights[1:] @ values[1:])
-        return Minorant(
-            constraints + self._mixing[0, 0] * values[0], constraints, gradient, float(priced_violation), rounding
-        )
+        return Minorant(constraints + self._mixing[0, 0] * values[0], constraints, gradient, float(priced_violation))
+
+    def _lifts(self, point: SmoothedPoint) -> Iterator[tuple[int, Array]]:
+        """By node, how far each tangent is above the smoothed value: the term that the smoothing subtracts."""
+        for index, state in self.softenings.items():
+            if (rule := self._tape.nodes[index].rule).smoothing is Smoothing.CENTRED:
+                u, y = point.sweep.arguments[index], point.sweep.gradients[index]
+                yield index, rule.smoothing_term(u, y, state.centre, state.mu)
 
     def check(self, point: SmoothedPoint) -> Check:
         return self.auditor.check(point.x, self._exact(point))
@@ -104,18 +102,24 @@ class SmoothedOracle(TapeSurface):
         return self._written.confirm(check, self.scales.variables) if self._written else check
 
     def recedes(self, x: Array, direction: Array) -> bool:
-        if not self.auditor.recedes(x, direction):
+        if (ray := ray_near(self.program, x, direction, self.scales.variables)) is None:
             return False
-        return self._written is None or self._written.recedes(x, direction, self.scales.variables)
+        return self._written is None or self._written.recedes(x, ray, self.scales.variables)
 
     def written_residual(self, check: Check, multipliers: Duals) -> float:
         return self._written.residual(check, multipliers, self.scales.variables) if self._written else 0.0
 
-    def excludes(self, x: Array, multipliers: Duals, radius: float) -> bool:
-        # Tightened constraints are not the user's, and nothing is claimed about them.
-        if self._written is None or self._margin:
-            return True
-        return self._written.excludes(x, multipliers, radius, self.scales.variables)
+    def certificate(self, point: SmoothedPoint, duals: Array) -> Duals | None:
+        if self._margin:  # tightened constraints are not the user's, and nothing is claimed about them
+            return self.multipliers(point, duals)
+        lifts = {index: lift for index, lift in self._lifts(point) if self._tape.nodes[index].role is Role.ATOM}
+        found = certificate_near(self.program, point.x, point.sweep, duals, lifts, self.scales.variables)
+        if found is None or self._written is None:
+            return found
+        return found if self._written.excludes(point.x, found, self.scales.variables) else None
+
+    def terms(self, point: SmoothedPoint, duals: Array) -> Array:
+        return gradient_terms(self._tape, np.concatenate([[1.0], duals, [1.0]]), point.sweep.gradients)
 
     def recentre(self, point: SmoothedPoint, duals: Array, eps: float, allowance: float) -> SmoothedPoint:
         if not self.softenings:
@@ -224,8 +228,8 @@ class SmoothedOracle(TapeSurface):
         other._hessian.resume({index: state.centre for index, state in other.softenings.items()})
         return other, point
 
-    def multipliers(self, point: SmoothedPoint, duals: Array, factor: float = 1.0) -> Duals:
-        return Duals(duals, point.sweep.gradients, factor)
+    def multipliers(self, point: SmoothedPoint, duals: Array) -> Duals:
+        return Duals(duals, point.sweep.gradients)
 
     def rescaled(self, x: Array, scale: Array | None) -> "SmoothedOracle":
         other = SmoothedOracle(self.program, calibrate(self.program, self.calibration, x, scale), self._written)

@@ -224,6 +224,13 @@ class Tape:
                     self._scatter(links, pulled, adjoints)
         return functions
 
+    def linear_adjoint(self, weights: dict[int, Array]) -> Array:
+        """The adjoint of `linear`, from weights on the affine parts of some stages' layers."""
+        adjoints: Adjoints = {}
+        for index, each in weights.items():
+            self._scatter(self.stages[index].layer.linear, each, adjoints)
+        return self.reverse({}, [adjoints])[0].get(0, np.zeros(self.variables))
+
     def _scatter(self, links: list[Link], weights: Array, adjoints: Adjoints) -> None:
         for block, rows, columns, matrix in links:
             pulled = matrix.adjoint(weights if rows is None else weights[..., rows])

@@ -31,8 +31,8 @@ class PenalisedMultipliers(Record):
 
     def of(self, constraint: Constraint) -> Array:
         if constraint in self.form.functions:
-            return self.duals.factor * self.duals.functions[self.form.functions[constraint]].reshape(1, 1)
-        return self.slope(self.form.penalties[constraint], self.duals.factor)
+            return self.duals.functions[self.form.functions[constraint]].reshape(1, 1)
+        return self.slope(self.form.penalties[constraint], 1.0)
 
     def slope(self, atom: Application, weights: Array | float) -> Array:
         block, positions = self.form.places[atom]

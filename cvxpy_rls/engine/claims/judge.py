@@ -2,17 +2,20 @@
 
 import math
 from enum import Enum, auto
+from functools import partial
+
+import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound, Ending
-from cvxpy_rls.protocol import Check, Minorant, Point, Smoothed, excluded_radius
+from cvxpy_rls.protocol import EXCLUDED_RADIUS, ROUNDING, Check, Minorant, Point, Smoothed, excluded_radius
 
 # Rounds with no clearly better answer before the method gives up.
 STALL_ROUNDS = 40
 
-# Infeasibility is claimed once the certificate excludes every point within this many times the point's distance.
-EXCLUDED_RADIUS = 1e7
+# Rounds that an answer waits while large terms that cancel may be hiding a small one. If they are, it runs away.
+PROBATION_ROUNDS = 3
 
 # A certificate that reaches this far is worth a run with no objective, which can sharpen it or find a feasible point.
 SUSPECT_RADIUS = 30.0
@@ -49,6 +52,8 @@ class Judge:
         self._final: Answer | None = None
         self._trusting = problem.constant_objective or anchor is not None
         self._problem, self._idle_rounds = problem, 0
+        self._probation = 0  # rounds in a row whose answers passed but for the rounding of some entry
+        self.wanted_share = 1.0  # of the last round's gradient, to which the next must bring it for a claim
 
     def rescale(self, problem: Smoothed) -> None:
         self._problem, self._idle_rounds = problem, 0
@@ -80,18 +85,36 @@ class Judge:
         is_balanced = share <= max(termination.BOUND_STATIONARITY, WRITTEN_SLACK * answer.error)
         return answer if is_balanced else answer._replace(bound=NO_BOUND)
 
-    def weigh(self, point: Point, bound: Bound, duals: Array, minorant: Minorant) -> tuple[Answer, Ending | None]:
+    def _by_entry(self, answer: Answer, point: Point, duals: Array, residual: Array) -> tuple[Answer, bool]:
+        """A norm hides small entries beside large ones. Returns too whether each is within its terms' rounding."""
+        problem, self.wanted_share = self._problem, 1.0
+        if problem.constant_objective or answer.error > termination.INACCURATE_WITHIN * self._eps:
+            return answer, True
+        excess = termination.unbalanced(residual, max(answer.error, self._eps), answer.size, problem.scales)
+        imbalance = termination.imbalance(excess, partial(problem.terms, point, duals))
+        if imbalance <= ROUNDING:
+            return answer, True
+        self.wanted_share = float(np.min(1 - excess / np.abs(residual), where=excess > 0, initial=1.0))
+        stationarity = max(answer.bound.stationarity, imbalance / termination.ENTRY_SLACK)
+        return answer._replace(bound=answer.bound._replace(stationarity=stationarity)), False
+
+    def weigh(
+        self, point: Point, bound: Bound, duals: Array, minorant: Minorant, residual: Array
+    ) -> tuple[Answer, Ending | None]:
         """A round's answer. One that would pass is judged again, on a fresh evaluation of the point to be returned."""
         problem, eps = self._problem, self._eps
         answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
         if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
             answer = self._confirmed(self._answer(self._settled(point.x), bound, answer.multipliers))
-        if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else answer.error <= eps:
+        answer, is_exact = self._by_entry(answer, point, duals, residual)
+        self._probation = self._probation + 1 if answer.error <= eps else 0
+        passes = answer.error <= eps and (is_exact or self._probation > PROBATION_ROUNDS)
+        if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else passes:
             self._final = answer
             return answer, termination.OPTIMAL
         if self._excluded(point, answer, minorant) > EXCLUDED_RADIUS:
-            multipliers = problem.multipliers(point, duals, 1 / minorant.constraints)
-            if problem.excludes(point.x, multipliers, EXCLUDED_RADIUS):
+            self.wanted_share = ROUNDING
+            if (multipliers := problem.certificate(point, duals)) is not None:
                 self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
                 return answer, termination.INFEASIBLE
         self._idle_rounds = 0 if self._best is None or answer.error < 0.9 * self._best.error else self._idle_rounds + 1
@@ -102,12 +125,13 @@ class Judge:
     def _excluded(self, point: Point, answer: Answer, minorant: Minorant) -> float:
         if answer.check.violation <= self._eps and self._goal is Goal.OPTIMUM:
             return 0.0
-        sure = minorant.constraints - minorant.rounding
-        return excluded_radius(sure, minorant.gradient, point.x, self._problem.scales.variables)
+        return excluded_radius(minorant.constraints, minorant.gradient, point.x, self._problem.scales.variables)
 
-    def review(self, point: Point, bound: Bound, duals: Array, minorant: Minorant) -> tuple[Answer, Ending | None]:
+    def review(
+        self, point: Point, bound: Bound, duals: Array, minorant: Minorant, residual: Array
+    ) -> tuple[Answer, Ending | None]:
         """As `weigh`, for steps that do not know when to give up: it also ends a stall, and suspects infeasibility."""
-        eps, (answer, ending) = self._eps, self.weigh(point, bound, duals, minorant)
+        eps, (answer, ending) = self._eps, self.weigh(point, bound, duals, minorant, residual)
         if self._final is not None or self._best is None:
             return answer, ending
         self._trusting |= answer.check.violation <= eps

@@ -126,13 +126,13 @@ class QuasiNewton:
         residual = np.append(1.0, duals) @ jacobian
         stationarity = termination.stationarity(residual, point.values[0], jacobian[0], problem.scales)
         bound = Bound(minorant.value, np.abs(residual) @ np.abs(point.x), minorant.priced_violation, stationarity)
-        answer, ending = self._judge.weigh(point, bound, duals, minorant)
+        answer, ending = self._judge.weigh(point, bound, duals, minorant, residual)
         is_spent = self._choice.is_spent
         if ending is not None or (is_spent and answer.error <= PROMISING):
             self.problem, self._balance.duals = problem, duals
             self._metric = Metric(problem, None, self._out_of_time)
             self._working = WorkingSet(problem, self._metric, self._qp)
-            self._rounds.begin_next(answer, bound)
+            self._rounds.begin_next(answer, bound, self._judge.wanted_share)
             self._balance.follow(duals)
             self._level = bound.value - bound.uncertainty
             self._descend_from(problem.at(point.x))
@@ -154,7 +154,8 @@ class QuasiNewton:
         minorant, bound = problem.minorant(point, unclipped), NO_BOUND
         if is_informative(model.weights):
             bound = self._rounds.bound(self._working.whole, model, minorant.value, minorant.priced_violation)
-        answer, ending = self._judge.review(point, bound, unclipped, minorant)
+        residual = np.append(1.0, unclipped) @ self._working.whole.jacobian
+        answer, ending = self._judge.review(point, bound, unclipped, minorant, residual)
         balance.duals, self._choice.error = balance.duals_of(model.weights), answer.error
         if ending is not None:
             return self._conclude(answer, ending)
@@ -166,7 +167,7 @@ class QuasiNewton:
             self._restart_at(self._levels.at_bound(bound.value, answer, self._eps))
         balance.follow(balance.duals)
         self._recentre(answer)
-        self._rounds.begin_next(answer, bound)
+        self._rounds.begin_next(answer, bound, self._judge.wanted_share)
         self._levels.begin_round()
         return Outcome(answer)
 

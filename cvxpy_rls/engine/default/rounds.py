@@ -6,12 +6,11 @@ import numpy as np
 
 from cvxpy_rls.arrays import norm
 from cvxpy_rls.engine.claims import termination
-from cvxpy_rls.engine.claims.judge import EXCLUDED_RADIUS
 from cvxpy_rls.engine.claims.termination import Answer, Bound
 from cvxpy_rls.engine.default.balance import Balance, is_informative
 from cvxpy_rls.engine.default.descent import Descent, Model
 from cvxpy_rls.engine.default.levels import is_beaten
-from cvxpy_rls.protocol import excluded_radius
+from cvxpy_rls.protocol import EXCLUDED_RADIUS, excluded_radius
 
 # A round ends at this stationarity at first; after that at a share of the last, or at the error if that is smaller.
 FIRST_TOLERANCE = 0.1
@@ -21,7 +20,7 @@ TOLERANCE_SHARE = 0.7
 # A round also goes on while its bound's uncertainty is above this share of the last round's gap or violation.
 UNCERTAINTY_SHARE = 0.3
 
-# Steps before a round ends regardless, and steps that it may spend on a certificate of infeasibility.
+# Steps before a round ends regardless, and steps that it may spend on a certificate or on single entries.
 LONGEST_ROUND = 200
 PROOF_STEPS = 40
 
@@ -35,6 +34,7 @@ class Rounds:
         self.steps = 0  # of this round
         self.tolerance = WARM_TOLERANCE if is_warm else FIRST_TOLERANCE
         self._allowed_uncertainty, self._polished = math.inf, False
+        self._wanted_share, self._wanted_stationarity = 1.0, math.inf
 
     @property
     def is_overlong(self) -> bool:
@@ -47,7 +47,7 @@ class Rounds:
         if self._seeks_feasibility and self.steps <= PROOF_STEPS:
             # A certificate is easiest to sharpen now, before sharper smoothing has made the gradient noisy.
             radius = excluded_radius(weights @ descent.point.values, model.gradient, descent.point.x, scales.variables)
-            if 1 < radius < 10 * EXCLUDED_RADIUS:
+            if 1 < radius < 10 * EXCLUDED_RADIUS / self._wanted_share:
                 return False
         if not is_informative(model.weights):
             flat = norm(model.gradient * scales.variables) <= self.tolerance * (weights @ scales.slopes)
@@ -55,6 +55,8 @@ class Rounds:
         bound, size = self.bound(descent, model, 0.0, 0.0), termination.objective_size(descent.point.values[0], scales)
         uncertainty = (bound.uncertainty + model.imbalance / model.weights[0]) / size
         if bound.stationarity > self.tolerance or uncertainty > max(self._allowed_uncertainty, UNCERTAINTY_SHARE * eps):
+            return False
+        if bound.stationarity > self._wanted_stationarity and self.steps <= PROOF_STEPS:
             return False
         if exact_metric and not self._polished and max(bound.stationarity, uncertainty) <= eps:
             # Users compare points too. On a nearly flat objective, one more Newton step buys the missing digits.
@@ -70,8 +72,10 @@ class Rounds:
         uncertainty = max(min(np.abs(residual) @ np.abs(descent.point.x), DISTRUST * predicted), predicted)
         return Bound(value, float(uncertainty), priced_violation, descent.stationarity(residual))
 
-    def begin_next(self, answer: Answer, bound: Bound) -> None:
-        """The next round works only as hard as this one's answer is good."""
+    def begin_next(self, answer: Answer, bound: Bound, wanted_share: float) -> None:
+        """The next round works only as hard as this one's answer is good, or as the judge wants for a claim."""
+        self._wanted_share = wanted_share
+        self._wanted_stationarity = 0.3 * wanted_share * bound.stationarity if wanted_share < 1 else math.inf
         eps, distance = self._eps, abs(answer.check.objective - bound.value) / answer.size
         self._allowed_uncertainty = UNCERTAINTY_SHARE * max(answer.check.violation, distance)
         wanted = min(TOLERANCE_SHARE * self.tolerance, answer.error)

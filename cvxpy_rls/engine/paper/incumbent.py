@@ -1,6 +1,7 @@
 """The best ε-feasible point of Algorithm 2, and the best bound that the copies' multipliers have given."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,10 @@ class Incumbent:
         if evidence.weights[best, 0] < LEAST_WEIGHT or not errors[best] < max(self._error, self._settings.eps):
             return
         stationarity = termination.stationarity(residuals[best], values[best, 0], evidence.gradients[best], scales)
+        # Where an entry cancels, the constraints' terms are of the size of the objective's.
+        excess = termination.unbalanced(residuals[best], max(errors[best], self._settings.eps), size, scales)
+        imbalance = termination.imbalance(excess, partial(np.abs, evidence.gradients[best]))
+        stationarity = max(stationarity, min(imbalance, 1.0) / termination.ENTRY_SLACK)
         self.improvements += errors[best] < self._error
         self._error = errors[best]
         self._bound = Bound(

@@ -15,7 +15,7 @@ from cvxpy_rls.arrays import Array, norm, random_numbers
 from cvxpy_rls.oracles.callables.functions import Callables
 from cvxpy_rls.oracles.callables.gradient_changes import KnownTerm, Secants
 from cvxpy_rls.oracles.scales.unit_length import FURTHER_PROBES
-from cvxpy_rls.protocol import Check, Factor, Minorant, Scales, Term
+from cvxpy_rls.protocol import Check, Factor, Minorant, Scales, Term, gentlest, is_constant
 
 # The region's first penalty, where the objective's gradient and the variables are of unit size.
 FIRST_PENALTY = 30.0
@@ -77,7 +77,8 @@ class SmoothedCallables:
         # A start near the solution has small gradients, which say nothing of the functions' natural slopes.
         downhill = -sample.jacobian[0] if sample.jacobian[0].any() else np.ones(size)
         nearby = self._region.project(sample.x[None] + PROBE * length / norm(downhill) * downhill)[0]
-        slopes = np.linalg.norm([sample.jacobian, self._functions.evaluate(nearby)[1]], axis=2).max(axis=0) * length
+        jacobians = np.array([sample.jacobian, self._functions.evaluate(nearby)[1]])
+        slopes = np.linalg.norm(jacobians, axis=2).max(axis=0) * length
         direction = length * random_numbers().standard_normal(size)
         for multiple in FURTHER_PROBES:
             if slopes.all():
@@ -85,7 +86,12 @@ class SmoothedCallables:
             further = self._region.project(sample.x[None] + multiple * direction)[0]
             slopes += self._functions.gradient_norms(further, slopes == 0) * length
         slopes = np.where(slopes > 0, slopes, np.where(sample.values != 0, np.abs(sample.values), 1.0))
-        self.scales = Scales(np.full(size, length), slopes)
+        # An entry of the gradient that is the same at both points is taken for a cost, which has no floor in the open.
+        is_cost = (jacobians[0, 0] == jacobians[1, 0]) & np.isinf(
+            np.where(downhill > 0, self._region.upper, self._region.lower)
+        )
+        costs = np.abs(jacobians[0, 0, is_cost]) * length
+        self.scales = Scales(np.full(size, length), slopes, gentlest=gentlest(costs, slopes[0]))
         self._secants = Secants(slopes[0] / length**2)
         self._centre, self._penalty, self._distance = np.zeros(size), FIRST_PENALTY * slopes[0] / length**2, math.inf
 
@@ -181,12 +187,21 @@ class SmoothedCallables:
     def written_residual(self, check: Check, multipliers: Array) -> float:
         return 0.0
 
-    def excludes(self, x: Array, multipliers: Array, radius: float) -> bool:
-        """These are the constraints as written."""
-        return True
+    def certificate(self, point: CalledPoint, duals: Array) -> Array | None:
+        """The terms inside a callable cannot be seen, so all of them count as curved."""
+        _, value, gradient, _ = self.minorant(point, duals)
+        terms = self._terms(point, np.append(0.0, duals)) / value
+        is_proof = self._shifts.any() or is_constant(gradient / value, terms, terms, point.x, self.scales.variables)
+        return duals / value if is_proof else None
 
-    def multipliers(self, point: CalledPoint, duals: Array, factor: float = 1.0) -> Array:
-        return duals * factor
+    def terms(self, point: CalledPoint, duals: Array) -> Array:
+        return self._terms(point, np.append(1.0, duals))
+
+    def _terms(self, point: CalledPoint, weights: Array) -> Array:
+        return weights @ np.abs(point.sample.jacobian) + np.abs(point.normal)
+
+    def multipliers(self, point: CalledPoint, duals: Array) -> Array:
+        return duals
 
     def pinned(self, point: CalledPoint, weights: Array, residual: Array, may_move: bool) -> None:
         """A call costs the same however few variables have moved."""

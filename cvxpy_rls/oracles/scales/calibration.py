@@ -6,10 +6,11 @@ from cvxpy_rls.arrays import Array, random_numbers
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.equilibration import equilibrate
+from cvxpy_rls.oracles.scales.gentlest import term_slopes
 from cvxpy_rls.oracles.scales.softening import Softening, begin, by_group
 from cvxpy_rls.oracles.scales.unit_length import FURTHER_PROBES, group_norms, safe_length, tame_length, unit_length
 from cvxpy_rls.oracles.tape import Affines, Kernel, Node, Role, Sweep, Tape, advance, exact_kernel
-from cvxpy_rls.protocol import Scales
+from cvxpy_rls.protocol import Scales, gentlest
 from cvxpy_rls.records import Record
 
 # The first mu as a share of the rule's natural one.
@@ -102,7 +103,8 @@ def calibrate(
         norms = _or_else(row_norms[index], _or_else(np.abs(sweep.arguments[index]).max(axis=0), 1.0))
         softenings[index] = begin(node, np.square(norms) * np.sqrt(size) / (FIRST_PENALTY * pull))
         multipliers[index] = FIRST_MULTIPLIER * pull / np.sqrt(size) / norms
-    scales = Scales(scale, slopes, float(min(1.0, max(pull, abs(at_start.outputs[0])))))
+    most_unit = float(min(1.0, max(pull, abs(at_start.outputs[0]))))
+    scales = Scales(scale, slopes, most_unit, gentlest(term_slopes(program, scale, sweep, probe, length), slopes[0]))
     if earlier is not None and x is not None:
         here, origin = (tape.forward(tape.affine(point), exact_kernel).outputs[0] for point in (x, np.zeros(size)))
         scales = scales.after(earlier.scales, here - origin)
