@@ -12,6 +12,9 @@ from cvxpy_rls.unfolded import Outline, Unfolded
 # A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
 ROUNDING = 1e-14
 
+# The terms of a sum that is computed out of sight, as on a cluster, count as this many times the sum.
+UNSEEN_TERMS = 1e3
+
 # Infeasibility is claimed only if the certificate excludes every point within this many times the point's distance.
 EXCLUDED_RADIUS = 1e7
 
@@ -76,6 +79,7 @@ class Minorant(NamedTuple):
     constraints: float  # the constraints' share of the value
     gradient: Array  # of that share
     priced_violation: float  # each violation times its multiplier: what the objective may have gained by them
+    size: float = 0.0  # roughly, of the constraints' terms in the value before they cancel
 
 
 class Point(Protocol):

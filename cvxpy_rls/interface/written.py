@@ -12,7 +12,7 @@ from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Duals, Program
-from cvxpy_rls.oracles.recession import ray_near
+from cvxpy_rls.oracles.proofs.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import calibrate
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, Check, excluded_radius
 from cvxpy_rls.records import Record

@@ -8,27 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.oracles.atoms.rule import Smoothing
 from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import Auditor, Exact
-from cvxpy_rls.oracles.certificate import certificate_near
 from cvxpy_rls.oracles.curvature.hessian import Hessian
 from cvxpy_rls.oracles.narrowing import narrow
 from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Duals, Program, Written, cone_of
-from cvxpy_rls.oracles.recession import ray_near
+from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
+from cvxpy_rls.oracles.proofs.recession import ray_near
+from cvxpy_rls.oracles.proofs.terms import gradient_terms
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
-from cvxpy_rls.oracles.terms import gradient_terms
 from cvxpy_rls.oracles.unfolding.outline import outline
 from cvxpy_rls.oracles.unfolding.thinning import split_rows, unfold_thin
 from cvxpy_rls.oracles.unfolding.unfold import Tightening, unfold
 from cvxpy_rls.protocol import Check, Minorant, Pinned
 from cvxpy_rls.sets.groups import dot
 from cvxpy_rls.unfolded import Outline, Unfolded
+
+# Steps through points this many times further out have cost the affine parts three of their digits.
+COME_BACK = 1e3
 
 
 def _left(values: Any, places: Array | None) -> Any:
@@ -65,6 +68,20 @@ class SmoothedOracle(TapeSurface):
     def at(self, x: Array) -> SmoothedPoint:
         return self._point(x, self._tape.affine(x))
 
+    def jacobian(self, point: SmoothedPoint) -> Array:
+        """Affine parts are summed along the steps, so a point that has come back from afar is evaluated afresh."""
+        if point.farthest > COME_BACK * max(norm(point.x / self.scales.variables), 1.0):
+            fresh = self.at(point.x)
+            point.affines, point.sweep, point.values = fresh.affines, fresh.sweep, fresh.values
+            point.farthest, point.partial, point.exact = 0.0, (), None
+        return super().jacobian(point)
+
+    def _resmoothed(self, point: SmoothedPoint) -> SmoothedPoint:
+        """The same point under the present smoothing, at the cost of no pass."""
+        again = self._point(point.x, point.affines)
+        again.farthest = point.farthest
+        return again
+
     def minorant(self, point: SmoothedPoint, duals: Array) -> Minorant:
         sweep, weights = point.sweep, np.concatenate([[1.0], duals, [1.0]])
         values = sweep.outputs.copy()
@@ -72,17 +89,20 @@ class SmoothedOracle(TapeSurface):
         priced_violation = duals @ np.maximum(values[1:-1], 0.0)
         for index, lift in self._lifts(point):
             values += [adjoints[index + 1] @ lift if index + 1 in adjoints else 0.0 for adjoints in point.adjoints]
+        slope = duals @ self.scales.slopes[1:]
         for index in self.program.cones:
+            slope += np.abs(sweep.gradients[index]).sum(axis=0) @ self.calibration.row_norms[index]
             priced_violation += dot(sweep.gradients[index], sweep.arguments[index]).clip(min=0.0).sum()
         gradient = np.zeros(len(point.x))
         for weight, adjoints in zip(weights[1:], point.adjoints[1:], strict=True):
             gradient += weight * adjoints.get(0, 0.0)
         constraints = float(weights[1:] @ values[1:])
-        return Minorant(constraints + self._mixing[0, 0] * values[0], constraints, gradient, float(priced_violation))
+        value, size = constraints + self._mixing[0, 0] * values[0], slope * norm(point.x / self.scales.variables)
+        return Minorant(value, constraints, gradient, float(priced_violation), float(size))
 
     def _lifts(self, point: SmoothedPoint) -> Iterator[tuple[int, Array]]:
         """By node, how far each tangent is above the smoothed value: the term that the smoothing subtracts."""
-        for index, state in self.softenings.items():
+        for index, state in () if point.is_tangent else self.softenings.items():
             if (rule := self._tape.nodes[index].rule).smoothing is Smoothing.CENTRED:
                 u, y = point.sweep.arguments[index], point.sweep.gradients[index]
                 yield index, rule.smoothing_term(u, y, state.centre, state.mu)
@@ -113,7 +133,8 @@ class SmoothedOracle(TapeSurface):
         if self._margin:  # tightened constraints are not the user's, and nothing is claimed about them
             return self.multipliers(point, duals)
         lifts = {index: lift for index, lift in self._lifts(point) if self._tape.nodes[index].role is Role.ATOM}
-        found = certificate_near(self.program, point.x, point.sweep, duals, lifts, self.scales.variables)
+        combination = Combination.of(self.program, point.sweep, duals, lifts)
+        found = certificate_near(combination, point.x, self.scales.variables, self.softenings)
         if found is None or self._written is None:
             return found
         return found if self._written.excludes(point.x, found, self.scales.variables) else None
@@ -133,7 +154,7 @@ class SmoothedOracle(TapeSurface):
                 self.softenings[index] = after_atom(state, node, u, y, importance.get(index + 1))
             else:
                 self.softenings[index] = after_penalty(state, y, eps * row_sizes[index], allowance)
-        return self._point(point.x, point.affines)
+        return self._resmoothed(point)
 
     def _importance(
         self,
@@ -173,7 +194,7 @@ class SmoothedOracle(TapeSurface):
             weight = self._node_weight(point, weights, index)
             weight = np.zeros(self._tape.nodes[index].groups) if weight is None else weight
             self.softenings[index] = holding.hold(pin, index, point.sweep, weight, self.softenings[index])
-        point = self._point(point.x, point.affines) if np.array_equal(point.x, holding.x) else self.at(holding.x)
+        point = self._resmoothed(point) if np.array_equal(point.x, holding.x) else self.at(holding.x)
         return Pinned(point, holding.is_held, holding.residual, partial(self._narrowed, point))
 
     def _narrowed(self, point: SmoothedPoint, is_free: Array) -> tuple[TapeSurface, SmoothedPoint]:
@@ -225,6 +246,7 @@ class SmoothedOracle(TapeSurface):
             return value + dot(y, u - contact), y
 
         point = self._point(x, self._tape.affine(x), kernel)
+        point.is_tangent = True
         other._hessian.resume({index: state.centre for index, state in other.softenings.items()})
         return other, point
 

@@ -224,12 +224,12 @@ class Tape:
                     self._scatter(links, pulled, adjoints)
         return functions
 
-    def linear_adjoint(self, weights: dict[int, Array]) -> Array:
-        """The adjoint of `linear`, from weights on the affine parts of some stages' layers."""
-        adjoints: Adjoints = {}
+    def seed_layers(self, weights: dict[int, Array], seed: Adjoints, is_affine_only: bool = False) -> Adjoints:
+        """Add to a seed some weights on the entries of the stages' layers, or on their affine parts."""
         for index, each in weights.items():
-            self._scatter(self.stages[index].layer.linear, each, adjoints)
-        return self.reverse({}, [adjoints])[0].get(0, np.zeros(self.variables))
+            layer = self.stages[index].layer
+            self._scatter(layer.linear if is_affine_only else layer.links, each.reshape(-1), seed)
+        return seed
 
     def _scatter(self, links: list[Link], weights: Array, adjoints: Adjoints) -> None:
         for block, rows, columns, matrix in links:

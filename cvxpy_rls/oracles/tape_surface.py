@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.oracles.atoms.smooth import Quadratic
 from cvxpy_rls.oracles.audit import Exact
 from cvxpy_rls.oracles.curvature.hessian import Hessian, NodeState
@@ -25,6 +25,8 @@ class SmoothedPoint(Record):
     sweep: Sweep
     values: Array
     length: float = 1.0  # of the step that led here
+    farthest: float = 0.0  # the largest scaled norm of a point whose affine parts went into these
+    is_tangent: bool = False  # whether the nodes' values are those of their tangents, with no smoothing
     partial: Collection[int] = ()  # the nodes whose gradient is right only along that step
     adjoints: Sequence[Adjoints] = ()  # of each output, once the Jacobian is known
     exact: Exact | None = None  # once it has been asked for
@@ -82,7 +84,7 @@ class TapeSurface:
 
     def ray(self, point: SmoothedPoint, direction: Array) -> Callable[[float], tuple[SmoothedPoint, Array]]:
         slopes = self._tape.linear(direction)
-        lines = {}
+        lines, farthest = {}, max(point.farthest, norm(point.x / self.scales.variables))
         for index, node in self._tape.nodes.items():
             if line := node.rule.along_ray(point.sweep.arguments[index], slopes[index], *self._smoothing(index)):
                 lines[index] = line
@@ -92,7 +94,7 @@ class TapeSurface:
                 return lines[index](length) if index in lines else self._kernel(index, node, u)
 
             there = self._point(point.x + length * direction, advance(point.affines, slopes, length), kernel)
-            there.length, there.partial = length, lines.keys()
+            there.length, there.partial, there.farthest = length, lines.keys(), farthest
             return there, self._mixing @ self._tape.tangent(there.sweep, slopes)
 
         return along

@@ -23,6 +23,16 @@ class Blocks(NamedTuple):
     exact: bool = True  # False where a cheaper matrix of the same size stands in
     matrix_weight: float = 1.0  # kept apart, so that scaling never copies the matrix
 
+    def times(self, vectors: Array) -> Array:
+        """Each group's matrix times its vector, (..., d, G)."""
+        result = self.diagonal * vectors
+        if self.directions is not None:
+            shares = np.einsum("kdg,...dg->...kg", self.directions, vectors) * self.weights
+            result += np.einsum("kdg,...kg->...dg", self.directions, shares)
+        if self.matrix is not None:
+            result[..., 0] += self.matrix_weight * (self.matrix @ vectors[..., 0].T).T
+        return result
+
     def scaled(self, factor: Array | float) -> "Blocks":
         """Each group's matrix times its factor, (G,) or a number."""
         weights = None if self.weights is None else self.weights * factor

@@ -78,7 +78,7 @@ def test_a_round_ends_at_a_small_gradient_or_at_its_length_and_the_next_asks_for
     assert [is_over(1, 0.01), is_over(2, 0.01), is_over(2, 1.0)] == [False, True, False]
     assert is_over(rounds.LONGEST_ROUND + 1, 1.0)
     bound = Bound(1.0 - 1e-5, 0.0, 0.0, 1e-5)
-    current.begin_next(answer(1.0, bound), bound)
+    current.begin_next(answer(1.0, bound), bound, 1.0)
     assert current.steps == 0
     assert not is_over(2, 0.01)
 
@@ -106,7 +106,8 @@ def test_scales_are_measured_again_only_at_a_far_point_that_is_nearly_feasible(v
 def test_a_ray_is_tested_only_each_time_the_point_has_gone_much_further(is_ray):
     tested = []
     problem = Stub(constant_objective=False, recedes=lambda _, direction: tested.append(direction[0]) or is_ray)
-    watch, origin = RayWatch(np.zeros(1), np.ones(1)), np.zeros(1)
+    problem.settle = lambda _: Stub(violation=0.0)
+    watch, origin = RayWatch(np.zeros(1), np.ones(1), 1e-6), np.zeros(1)
     endings = [watch.ending(problem, origin, np.array([x])) for x in (10.0, 1e4, 1e5, 1e40)]
     assert set(tested) == {1e4, 1e40}
     found = termination.UNBOUNDED if is_ray else None

@@ -2,20 +2,25 @@
 
 import math
 from enum import Enum, auto
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.entries import imbalance
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound, Ending
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, ROUNDING, Check, Minorant, Point, Smoothed, excluded_radius
+from cvxpy_rls.sets.groups import EPS
 
 # Rounds with no clearly better answer before the method gives up.
 STALL_ROUNDS = 40
 
 # Rounds that an answer waits while large terms that cancel may be hiding a small one. If they are, it runs away.
 PROBATION_ROUNDS = 3
+
+# The Lagrangian's rounding is measured once a rough bound on it is this share of the tolerance.
+NOTICEABLE = 0.1
 
 # A certificate that reaches this far is worth a run with no objective, which can sharpen it or find a feasible point.
 SUSPECT_RADIUS = 30.0
@@ -85,18 +90,16 @@ class Judge:
         is_balanced = share <= max(termination.BOUND_STATIONARITY, WRITTEN_SLACK * answer.error)
         return answer if is_balanced else answer._replace(bound=NO_BOUND)
 
-    def _by_entry(self, answer: Answer, point: Point, duals: Array, residual: Array) -> tuple[Answer, bool]:
-        """A norm hides small entries beside large ones. Returns too whether each is within its terms' rounding."""
-        problem, self.wanted_share = self._problem, 1.0
-        if problem.constant_objective or answer.error > termination.INACCURATE_WITHIN * self._eps:
-            return answer, True
-        excess = termination.unbalanced(residual, max(answer.error, self._eps), answer.size, problem.scales)
-        imbalance = termination.imbalance(excess, partial(problem.terms, point, duals))
-        if imbalance <= ROUNDING:
-            return answer, True
-        self.wanted_share = float(np.min(1 - excess / np.abs(residual), where=excess > 0, initial=1.0))
-        stationarity = max(answer.bound.stationarity, imbalance / termination.ENTRY_SLACK)
-        return answer._replace(bound=answer.bound._replace(stationarity=stationarity)), False
+    def _by_entry(self, answer: Answer, point: Point, duals: Array, minorant: Minorant, residual: Array) -> Answer:
+        """For an answer that is nearly optimal as a whole: its bound, with each entry judged against its own terms."""
+        problem, bound = self._problem, answer.bound
+        terms = cache(partial(problem.terms, point, duals))
+        stationarity, self.wanted_share = imbalance(residual, terms, problem.scales, answer.size, self._eps)
+        bound = bound._replace(stationarity=max(bound.stationarity, stationarity))
+        # Huge multipliers can cancel to the last bit, and take the objective's own slope with them.
+        if EPS * minorant.size > NOTICEABLE * self._eps * answer.size:
+            bound = bound._replace(uncertainty=bound.uncertainty + EPS * float(terms() @ np.abs(point.x)))
+        return answer._replace(bound=bound)
 
     def weigh(
         self, point: Point, bound: Bound, duals: Array, minorant: Minorant, residual: Array
@@ -106,9 +109,11 @@ class Judge:
         answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
         if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
             answer = self._confirmed(self._answer(self._settled(point.x), bound, answer.multipliers))
-        answer, is_exact = self._by_entry(answer, point, duals, residual)
+        self.wanted_share = 1.0
+        if answer.error <= termination.INACCURATE_WITHIN * eps and not problem.constant_objective:
+            answer = self._by_entry(answer, point, duals, minorant, residual)
         self._probation = self._probation + 1 if answer.error <= eps else 0
-        passes = answer.error <= eps and (is_exact or self._probation > PROBATION_ROUNDS)
+        passes = answer.error <= eps and (self.wanted_share == 1 or self._probation > PROBATION_ROUNDS)
         if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else passes:
             self._final = answer
             return answer, termination.OPTIMAL

@@ -1,10 +1,7 @@
 """The one test of optimality, and the words for every way that a solve can end."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.protocol import Check, Scales
@@ -17,12 +14,6 @@ BOUND_STATIONARITY = 1e-3
 
 # The typical slope is read at a random point, which may lie on a wall. It counts for at most this many objectives.
 STEEPEST = 1e6
-
-# One entry of the gradient may be this many times further from balance, beside its own terms, than the whole is.
-ENTRY_SLACK = 100.0
-
-# An entry below this share of the objective's gentlest term cannot be hiding that term.
-GENTLE_SHARE = 1e-2
 
 
 class Bound(NamedTuple):
@@ -49,17 +40,6 @@ def objective_size(objective: float, scales: Scales) -> float:
 def stationarity(residual: Array, objective: float, objective_gradient: Array, scales: Scales) -> float:
     typical = min(float(scales.slopes[0]), STEEPEST * objective_size(objective, scales))
     return norm(residual * scales.variables) / max(typical, norm(objective_gradient * scales.variables))
-
-
-def unbalanced(residual: Array, tolerance: float, size: float, scales: Scales) -> Array:
-    """What each entry of the Lagrangian's gradient has beyond a slope that is too gentle to matter."""
-    negligible = min(ENTRY_SLACK * tolerance * size, GENTLE_SHARE * scales.gentlest)
-    return np.maximum(np.abs(residual) - negligible / scales.variables, 0.0)
-
-
-def imbalance(excess: Array, terms: Callable[[], Array]) -> float:
-    """The largest share that `unbalanced` has of an entry's own terms. Those are asked for only if need be."""
-    return float(np.max(excess / terms(), where=excess > 0, initial=0.0)) if excess.any() else 0.0
 
 
 class Answer(NamedTuple):

@@ -56,7 +56,7 @@ class QuasiNewton:
         settings, self._out_of_time = driver.settings, driver.out_of_time
         self._eps, self._judge = settings.eps, Judge(problem, settings.eps, goal, anchor)
         self._qp = SimplexQP(len(problem.scales.slopes))
-        self._rays, self._rescaling = RayWatch(x, problem.scales.variables), Rescaling()
+        self._rays, self._rescaling = RayWatch(x, problem.scales.variables, settings.eps), Rescaling()
         self._level, self.restarts = self._begin(problem, x, memory, is_warm), 0
         if settings.initial_level is not None and not problem.constant_objective:
             self._level = settings.initial_level

@@ -11,9 +11,9 @@ DIVERGED = 1e30
 
 
 class RayWatch:
-    def __init__(self, start: Array, scale: Array) -> None:
+    def __init__(self, start: Array, scale: Array, eps: float) -> None:
         """Distances stay in this scale, even when the problem's is measured again."""
-        self._start, self._scale = start, scale
+        self._start, self._scale, self._eps = start, scale, eps
         self._tested_at, self.has_run_off = max(norm(start / scale), 1.0), False
 
     def ending(self, problem: Smoothed, before: Array, x: Array) -> Ending | None:
@@ -24,4 +24,6 @@ class RayWatch:
         self._tested_at, self.has_run_off = distance, True
         if problem.recedes(self._start, x - before) or problem.recedes(self._start, x):
             return termination.UNBOUNDED
-        return termination.DIVERGED if distance > DIVERGED else None
+        # Penalties that are still soft let a point run off through constraints that meet far away.
+        has_diverged = distance > DIVERGED and problem.settle(x).violation <= self._eps
+        return termination.DIVERGED if has_diverged else None

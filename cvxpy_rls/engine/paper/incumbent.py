@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.batched import Judge
 from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.entries import imbalance
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound
 from cvxpy_rls.engine.paper.copies import Evidence
 from cvxpy_rls.engine.paper.ladder import Iterate
@@ -97,9 +98,10 @@ class Incumbent:
             return
         stationarity = termination.stationarity(residuals[best], values[best, 0], evidence.gradients[best], scales)
         # Where an entry cancels, the constraints' terms are of the size of the objective's.
-        excess = termination.unbalanced(residuals[best], max(errors[best], self._settings.eps), size, scales)
-        imbalance = termination.imbalance(excess, partial(np.abs, evidence.gradients[best]))
-        stationarity = max(stationarity, min(imbalance, 1.0) / termination.ENTRY_SLACK)
+        terms = partial(np.abs, evidence.gradients[best])
+        if errors[best] <= termination.INACCURATE_WITHIN * self._settings.eps:
+            by_entry = imbalance(residuals[best], terms, scales, size, self._settings.eps)
+            stationarity = max(stationarity, by_entry.stationarity)
         self.improvements += errors[best] < self._error
         self._error = errors[best]
         self._bound = Bound(

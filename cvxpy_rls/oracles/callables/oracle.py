@@ -15,7 +15,7 @@ from cvxpy_rls.arrays import Array, norm, random_numbers
 from cvxpy_rls.oracles.callables.functions import Callables
 from cvxpy_rls.oracles.callables.gradient_changes import KnownTerm, Secants
 from cvxpy_rls.oracles.scales.unit_length import FURTHER_PROBES
-from cvxpy_rls.protocol import Check, Factor, Minorant, Scales, Term, gentlest, is_constant
+from cvxpy_rls.protocol import UNSEEN_TERMS, Check, Factor, Minorant, Scales, Term, gentlest, is_constant
 
 # The region's first penalty, where the objective's gradient and the variables are of unit size.
 FIRST_PENALTY = 30.0
@@ -188,10 +188,12 @@ class SmoothedCallables:
         return 0.0
 
     def certificate(self, point: CalledPoint, duals: Array) -> Array | None:
-        """The terms inside a callable cannot be seen, so all of them count as curved."""
-        _, value, gradient, _ = self.minorant(point, duals)
+        """The terms inside a callable cannot be seen, and count as curved."""
+        _, value, gradient, *_ = self.minorant(point, duals)
         terms = self._terms(point, np.append(0.0, duals)) / value
-        is_proof = self._shifts.any() or is_constant(gradient / value, terms, terms, point.x, self.scales.variables)
+        is_proof = self._shifts.any() or is_constant(
+            gradient / value, UNSEEN_TERMS * terms, terms, point.x, self.scales.variables
+        )
         return duals / value if is_proof else None
 
     def terms(self, point: CalledPoint, duals: Array) -> Array:

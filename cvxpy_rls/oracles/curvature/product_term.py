@@ -47,19 +47,8 @@ class ProductTerm:
         tape.tangent(sweep, tape.linear(directions), changes)
         seed: Adjoints = {}
         for index, (blocks, _) in self._nodes.items():
-            pushed = _curved(blocks, changes[index]).reshape(len(directions), -1)
+            pushed = blocks.times(changes[index]).reshape(len(directions), -1)
             for block, rows, columns, matrix in tape.nodes[index].layer.links:
                 tape.accumulate(seed, block, columns, matrix.adjoint(pushed[:, rows or slice(None)]))
         tape.sweeps += 2 * (len(directions) - 1)  # the map gains nothing from a batch
         return tape.reverse(sweep.gradients, [seed])[0].get(0, 0.0 * directions)
-
-
-def _curved(blocks: Blocks, changes: Array) -> Array:
-    """Each group's matrix times its changes, (batch, d, G)."""
-    result = blocks.diagonal * changes
-    if blocks.directions is not None:
-        shares = np.einsum("kdg,bdg->bkg", blocks.directions, changes) * blocks.weights
-        result += np.einsum("kdg,bkg->bdg", blocks.directions, shares)
-    if blocks.matrix is not None:
-        result[..., 0] += blocks.matrix_weight * (blocks.matrix @ changes[..., 0].T).T
-    return result

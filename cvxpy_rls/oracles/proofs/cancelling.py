@@ -20,10 +20,14 @@ MOST_PASSES = 200
 NOISE = 1e-3
 
 
-def cancelling_factors(
+def cancelling_changes(
     forward: Callable[[Array], Array], adjoint: Callable[[Array], Array], sums: Array, count: int
 ) -> Array:
-    """1 + c. `forward` takes the `count` changes to those of the sums, each of which is in units of its own terms."""
+    """`forward` takes the `count` changes to those of the sums, each of which is in units of its own terms."""
     operator = LinearOperator((len(sums), count), forward, adjoint, dtype=float)
-    factors = 1 + lsqr(operator, -sums, atol=1e-12, btol=1e-10, conlim=0, iter_lim=MOST_PASSES)[0]
-    return np.where(factors > NOISE, factors, 0.0)
+    return lsqr(operator, -sums, atol=1e-12, btol=1e-10, conlim=0, iter_lim=MOST_PASSES)[0]
+
+
+def changed(values: Array, changes: Array) -> Array:
+    """No entry changes its sign."""
+    return np.where(1 + changes > NOISE, values + values * changes, 0.0)
