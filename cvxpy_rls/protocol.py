@@ -12,6 +12,9 @@ from cvxpy_rls.unfolded import Outline, Unfolded
 # A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
 ROUNDING = 1e-14
 
+# Above this share of its terms, a sum is surely not zero.
+SURE = 10 * ROUNDING
+
 # The terms of a sum that is computed out of sight, as on a cluster, count as this many times the sum.
 UNSEEN_TERMS = 1e3
 

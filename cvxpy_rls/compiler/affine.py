@@ -83,6 +83,10 @@ class Affine:
         """The entries' values, given every column's."""
         return np.bincount(self.rows, self.values * columns[self.columns], self.size) + self.offset
 
+    def terms_at(self, columns: Array) -> Array:
+        """The absolute sum of each entry's terms."""
+        return np.bincount(self.rows, np.abs(self.values * columns[self.columns]), self.size) + np.abs(self.offset)
+
     def only(self, triplets: Array) -> "Affine":
         """The offset, and the triplets that a mask picks, or those at some positions."""
         triplets = triplets.nonzero()[0] if triplets.dtype == bool else triplets

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, norm
+from cvxpy_rls.arrays import Array, norm, random_numbers
 from cvxpy_rls.compiler import sweeps
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.graph import Application, Constraint, variable_columns
@@ -14,7 +14,7 @@ from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.oracles.proofs.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import calibrate
-from cvxpy_rls.protocol import EXCLUDED_RADIUS, Check, excluded_radius
+from cvxpy_rls.protocol import EXCLUDED_RADIUS, SURE, Check, excluded_radius
 from cvxpy_rls.records import Record
 
 # A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, the rows gain ten times the
@@ -112,7 +112,17 @@ class WrittenModel:
         readers: list[Application | Constraint] = [*model.constraints, *supports]
         value = sum(np.sum(pulled[each] * each.argument.at(values), where=pulled[each] != 0) for each in readers)
         value -= sum(weights[atom.value.columns] @ values[atom.value.columns] for atom in supports)
+        # The written rows have terms that presolve took away, and the value must exceed their rounding too.
+        moved = sweeps.forward(model.graph, scales * random_numbers().choice([-1.0, 1.0], len(scales)), _no_atoms)
+        sizes = np.abs(np.nan_to_num(values, posinf=0.0)) + np.abs(moved)
+        terms = sum(np.abs(pulled[each]) @ each.argument.terms_at(sizes) for each in model.constraints)
+        if not value > SURE * terms:
+            return False
         return excluded_radius(value, weights[variable_columns(model.graph)], point, scales) > EXCLUDED_RADIUS
+
+
+def _no_atoms(atom: Application, u: Array) -> Array:
+    return np.zeros(atom.size)
 
 
 def _finite_supports(atom: Application, u: Array) -> Array:

@@ -9,6 +9,7 @@ from cvxpy_rls.oracles.domains import Domains
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.scales.calibration import Calibration
 from cvxpy_rls.oracles.tape import Affines
+from cvxpy_rls.oracles.terms import value_terms
 from cvxpy_rls.protocol import Check
 
 # A constraint's size is at least this share of its terms, so that the default tolerance stays above their rounding.
@@ -29,14 +30,13 @@ class _Sizes:
 
     def __init__(self, side: Array, slope: Array, offset: Array | float) -> None:
         self._slope, self._offset = slope, offset
-        self._natural = np.maximum(side, np.minimum(np.maximum(slope, offset), 1.0)) + 1e-300
-        self._safe_reach = np.fmin.reduce((self._natural / ROUNDING_SHARE - offset) / slope, initial=np.inf)
+        self.natural = np.maximum(side, np.minimum(np.maximum(slope, offset), 1.0)) + 1e-300
+        # Up to this many units of length from the origin, no row's terms can be large enough to matter.
+        self.safe_reach = np.fmin.reduce((self.natural / ROUNDING_SHARE - offset) / slope, initial=np.inf)
 
-    def at(self, reach: float) -> Array:
-        """For a point this many units of length from the origin."""
-        if reach <= self._safe_reach:
-            return self._natural
-        return np.maximum(self._natural, ROUNDING_SHARE * (self._offset + self._slope * reach))
+    def at(self, reach: float, terms: Array) -> Array:
+        """A row's own terms count, so a variable that is far out loosens no row that it is not in."""
+        return np.maximum(self.natural, ROUNDING_SHARE * np.fmin(self._offset + self._slope * reach, terms))
 
 
 class Auditor:
@@ -62,7 +62,13 @@ class Auditor:
     def sizes(self, x: Array) -> tuple[Array, dict[int, Array]]:
         """What violations are relative to, for f_1 to f_m and for each group of the constraints' nodes."""
         reach = distance_in(x, self._scale)
-        return self._function_sizes.at(reach), {index: sizes.at(reach) for index, sizes in self._row_sizes.items()}
+        functions, rows = self._function_sizes, self._row_sizes
+        if all(reach <= sizes.safe_reach for sizes in (functions, *rows.values())):
+            return functions.natural, {index: sizes.natural for index, sizes in rows.items()}
+        sweep = self._program.evaluate(self._tape.affine(x))[0]
+        # A variable that ends near zero keeps the rounding of the steps that took it there.
+        outputs, nodes = value_terms(self._tape, np.abs(x) + np.minimum(self._scale, 1.0), sweep)
+        return functions.at(reach, outputs[1:-1]), {i: sizes.at(reach, nodes[i]) for i, sizes in rows.items()}
 
     def measure(self, affines: Affines) -> Exact:
         sweep, rows = self._program.evaluate(affines)

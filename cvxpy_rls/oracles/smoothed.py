@@ -18,11 +18,11 @@ from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Duals, Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
 from cvxpy_rls.oracles.proofs.recession import ray_near
-from cvxpy_rls.oracles.proofs.terms import gradient_terms
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
+from cvxpy_rls.oracles.terms import gradient_terms
 from cvxpy_rls.oracles.unfolding.outline import outline
 from cvxpy_rls.oracles.unfolding.thinning import split_rows, unfold_thin
 from cvxpy_rls.oracles.unfolding.unfold import Tightening, unfold

@@ -131,7 +131,8 @@ def thin_wedge(seed):
     mixing = np.eye(x.size) + pick(random, [0, 1]) * np.triu(whole_numbers(random, x.size, x.size), 1)
     u = mixing[:, random.permutation(x.size)] @ x
     apart = u[0] - u[1]
-    wall = pick(random, [apart >= 1, apart >= 1, cp.abs(apart - 2) <= 1, cp.square(apart - 2) <= 1, cp.exp(1 - apart) <= 1])
+    curved = [cp.abs(apart - 2) <= 1, cp.square(apart - 2) <= 1, cp.exp(1 - apart) <= 1]
+    wall = pick(random, [apart >= 1, apart >= 1, *curved])
     others = [cp.abs(u[2:]) <= 1] if x.size > 2 else []
 
     def wedge(objective, tilt, room=0.0):
@@ -154,15 +155,28 @@ def growing_chain(seed):
     """Each variable is a multiple of the last, so the solution is 1e3 to 1e24 times as far as any constant."""
     random = np.random.default_rng(seed)
     x, growth = cp.Variable(random.integers(4, 14)), pick(random, [10.0, 100.0])
-    last = growth ** (x.size - 1)
+    values = growth ** np.arange(x.size)
+    rising = [x[0] >= 1, x[1:] >= growth * x[:-1], *pick(random, [[], [x >= -1], [cp.sum(x) >= 1]])]
+    capped = [x[0] <= 1, x[1:] <= growth * x[:-1]]
     return pick(
         random,
         [
-            Trap(cp.Problem(cp.Minimize(x[-1]), [x[0] >= 1, x[1:] >= growth * x[:-1]]), "optimal", last),
-            Trap(cp.Problem(cp.Minimize(x[0]), [x[0] >= 1, x[1:] >= growth * x[:-1]]), "optimal", 1.0),
-            Trap(cp.Problem(cp.Minimize(-x[-1]), [x[0] <= 1, x[1:] <= growth * x[:-1]]), "optimal", -last),
+            Trap(cp.Problem(cp.Minimize(x[-1]), rising), "optimal", values[-1]),
+            Trap(cp.Problem(cp.Minimize(cp.norm1(x[:2])), rising), "optimal", 1 + growth),
+            Trap(cp.Problem(cp.Minimize(-cp.sum(x)), capped), "optimal", -values.sum()),
         ],
     )
+
+
+def far_variable(seed):
+    """One variable goes 1e8 to 1e16 times as far as the others, whose rows may just fail to meet."""
+    random = np.random.default_rng(seed)
+    x, far, distance = cp.Variable(3), cp.Variable(), 10.0 ** random.integers(8, 17)
+    room, row = pick(random, [-1e-2, 1e-2]), 1 + random.random(3)
+    floor = pick(random, [row @ x >= 1, cp.geo_mean(cp.multiply(row, x)) >= 1 / 3])
+    constraints = [floor, row @ x <= 1 + room, x >= 0, cp.abs(far + cp.sum(x)) <= distance]
+    objective = pick(random, [-far / distance, cp.square(far / distance - 1) - 1])
+    return Trap(cp.Problem(cp.Minimize(objective), constraints), "optimal" if room > 0 else "infeasible", -1.0)
 
 
 SIDE = 3
@@ -208,7 +222,7 @@ def paired_attributes(seed):
     return like(problem, cp.Problem(cp.Minimize(cp.sum(loss(plain - target))), constraints))
 
 
-FAMILIES = [large_penalty, large_cost, dependent_rows, thin_wedge, growing_chain, paired_attributes]
+FAMILIES = [large_penalty, large_cost, dependent_rows, thin_wedge, growing_chain, far_variable, paired_attributes]
 
 
 def outcome(trap, **options):

@@ -68,8 +68,7 @@ class Presolved:
         if clearance:
             flat, shifts = flatten(self.written)[0], np.zeros(self._trail.tickets)
             forms, is_row = flat.forms, flat.is_limit & ~flat.is_bound
-            terms = np.bincount(forms.rows, np.abs(forms.values * values[forms.columns]), forms.size)
-            shifts[: forms.size] = clearance * is_row * np.nan_to_num(terms + np.abs(forms.offset), posinf=0.0)
+            shifts[: forms.size] = clearance * is_row * np.nan_to_num(forms.terms_at(values), posinf=0.0)
             self._trail.propagate(shifts)
             values = self._values(x, shifts)
         return values[self._written_variables]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, random_numbers
+from cvxpy_rls.arrays import Array, median, random_numbers
 from cvxpy_rls.compiler.affine import ROUNDING, Affine
 from cvxpy_rls.compiler.presolve.flat import LEAST_SHARE, Flat, marked
 from cvxpy_rls.sets.cones import Free
@@ -19,7 +19,12 @@ def drop_constant_rows(flat: Flat) -> bool:
     """A row that fails stays, and the solver proves with it that the model is infeasible."""
     slots = np.flatnonzero((flat.is_inequality | flat.is_equality) & (flat.lengths == 0))
     offsets, magnitudes = flat.forms.offset[slots], flat.trail.magnitudes[flat.ticket[slots]]
-    slots = slots[np.where(flat.is_equality[slots], np.abs(offsets), offsets) <= CONSISTENT * magnitudes]
+    failures = np.where(flat.is_equality[slots], np.abs(offsets), offsets)
+    allowed = CONSISTENT * magnitudes
+    if np.any(failures > allowed):  # stored data may have 2e-16 for a zero, beside constants of ordinary size
+        constants = flat.trail.magnitudes[flat.trail.magnitudes > 0]
+        allowed = np.maximum(allowed, ROUNDING * median(constants))
+    slots = slots[failures <= allowed]
     if len(slots):
         flat.drop(flat.owner[slots])
     return bool(len(slots))

@@ -12,24 +12,22 @@ from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine
-from cvxpy_rls.oracles.proofs.terms import gradient_terms, value_terms
 from cvxpy_rls.oracles.scales.softening import Softening
 from cvxpy_rls.oracles.tape import Role, Sweep
-from cvxpy_rls.protocol import ROUNDING, UNSEEN_TERMS, is_constant
+from cvxpy_rls.oracles.terms import gradient_terms, value_terms
+from cvxpy_rls.protocol import SURE, UNSEEN_TERMS, is_constant
 from cvxpy_rls.sets.groups import dot
-
-# The value must be this many times its rounding.
-SURE_VALUE = 10.0
 
 
 def certificate_near(
     combination: "Combination", x: Array, scale: Array, softenings: dict[int, Softening]
 ) -> Duals | None:
     """A certificate of value 1 that is close to the combination, if there is one."""
-    sizes = combination.tangents.join(*value_terms(combination.program.tape, x, combination.sweep))
+    tape, sweep = combination.program.tape, combination.sweep
+    sizes = combination.tangents.join(*value_terms(tape, np.abs(x) + scale, sweep, is_weighted=True))
     for tries_left in reversed(range(TRIES + 1)):
         value = combination.value
-        if not value > SURE_VALUE * ROUNDING * (combination.weights @ sizes):
+        if not value > SURE * (combination.weights @ sizes):
             return None
         terms, curved_terms = combination.gradient_terms()
         if is_constant(combination.gradient / value, terms / value, curved_terms / value, x, scale):

@@ -11,9 +11,9 @@ from cvxpy_rls.arrays import Array, inverse
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine
-from cvxpy_rls.oracles.proofs.terms import slope_terms, value_terms
 from cvxpy_rls.oracles.tape import advance
-from cvxpy_rls.protocol import ROUNDING
+from cvxpy_rls.oracles.terms import slope_terms, value_terms
+from cvxpy_rls.protocol import ROUNDING, SURE
 from cvxpy_rls.sets.cones import Nonnegative
 
 # Far enough that any curvature that a double can hold beside a linear term has shown itself.
@@ -24,9 +24,6 @@ NEARLY_FLAT = 1e-6
 
 # Entries below one of these shares of the largest may be what the variables that stay behind have moved.
 STAYED_BEHIND = (1e-15, 1e-12, 1e-9, 1e-6)
-
-# The objective must fall this many times faster than rounding could make it.
-SURE_FALL = 10.0
 
 # On the second half of the way it must fall by this share of the first half's fall, unlike a root or a logarithm.
 STEADY = 0.99
@@ -86,7 +83,7 @@ class _FarEnd:
         half, half_rows = self._line.program.evaluate(advance(self._line.start, self._parts, HORIZON / 2))
         fall = half.outputs[0] - self.sweep.outputs[0]
         rises = self.tangents.join(self.sweep.outputs, self._rows) - self.tangents.join(half.outputs, half_rows)
-        if not fall > max(-STEADY * half.outputs[0], SURE_FALL * ROUNDING * self.terms[0]):
+        if not fall > max(-STEADY * half.outputs[0], SURE * self.terms[0]):
             return False
         return bool(np.all(rises <= self._share * self.terms[1]))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.oracles.curvature.norms import column_squares, row_squares
-from cvxpy_rls.oracles.tape import Layer, Node, Sweep, Tape
+from cvxpy_rls.oracles.tape import Layer, Node, Role, Sweep, Tape
 
 
 def slope_terms(tape: Tape, layer: Layer, direction: Array) -> Array:
@@ -15,8 +15,11 @@ def slope_terms(tape: Tape, layer: Layer, direction: Array) -> Array:
     return np.sqrt(row_squares(tape, layer, np.square(direction)))
 
 
-def value_terms(tape: Tape, x: Array, sweep: Sweep) -> tuple[Array, dict[int, Array]]:
-    """Of the outputs at x, and of each group's value by node. An atom hands its argument's on, times its slope."""
+def value_terms(tape: Tape, x: Array, sweep: Sweep, is_weighted: bool = False) -> tuple[Array, dict[int, Array]]:
+    """Of the outputs at x, and of each group's value by node. An atom hands its argument's on, times its slope.
+
+    If `is_weighted`, so does a constraint, whose slope in the sweep is its multiplier.
+    """
     blocks, nodes = [np.square(x)], {}
 
     def squares(layer: Layer) -> Array:
@@ -28,7 +31,9 @@ def value_terms(tape: Tape, x: Array, sweep: Sweep) -> tuple[Array, dict[int, Ar
     for index, stage in enumerate(tape.stages):
         inner = squares(stage.layer)
         if isinstance(stage, Node):
-            blocks.append(np.sum(np.square(sweep.gradients[index]) * stage.grouped(inner), axis=0))
+            # An equality that holds exactly has no slope in an exact sweep, but has terms all the same.
+            slopes = np.square(sweep.gradients[index]) if is_weighted or stage.role is Role.ATOM else 1 / stage.width
+            blocks.append(np.sum(slopes * stage.grouped(inner), axis=0))
             nodes[index] = np.sqrt(blocks[-1])
         else:
             blocks.append(np.concatenate([stage.map.squared_forward(u) for u in inner.reshape(stage.copies, -1)]))
