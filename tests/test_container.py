@@ -59,3 +59,17 @@ def test_no_limits(system):
     system(FIRST + SECOND, "/", NO_LIMITS | {"unified/other/memory.max": "5000"})
     assert container.memory_limit() > 1e18
     assert container.core_limit() == math.inf
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows allows no such names")
+@pytest.mark.parametrize(
+    ("name", "escaped"), [("a b", r"a\040b"), ("a\\040b", r"a\134040b"), ("a\nb", r"a\012b"), ("a\u2028\rb", None)]
+)
+def test_a_path_may_hold_any_character(tmp_path, monkeypatch, name, escaped):
+    monkeypatch.setattr(container, "PROCESS", tmp_path)
+    (group := tmp_path / name / "unified" / "job\u2028 1").mkdir(parents=True)
+    (group / "memory.max").write_text("5000")
+    mounts = SECOND.format(root=r"/my\040root", at=f"{tmp_path}/{escaped or name}")
+    (tmp_path / "mountinfo").write_bytes(os.fsencode(mounts))
+    (tmp_path / "cgroup").write_bytes(os.fsencode("0::/my root/job\u2028 1\n"))
+    assert container.memory_limit() == 5000

@@ -113,7 +113,8 @@ class WrittenModel:
         value = sum(np.sum(pulled[each] * each.argument.at(values), where=pulled[each] != 0) for each in readers)
         value -= sum(weights[atom.value.columns] @ values[atom.value.columns] for atom in supports)
         # The written rows have terms that presolve took away, and the value must exceed their rounding too.
-        moved = sweeps.forward(model.graph, scales * random_numbers().choice([-1.0, 1.0], len(scales)), _no_atoms)
+        moves = np.maximum(scales, min(scale.min(), 1.0))  # a variable that is fixed at zero has no scale of its own
+        moved = sweeps.forward(model.graph, moves * random_numbers().choice([-1.0, 1.0], len(scales)), _no_atoms)
         sizes = np.abs(np.nan_to_num(values, posinf=0.0)) + np.abs(moved)
         terms = sum(np.abs(pulled[each]) @ each.argument.terms_at(sizes) for each in model.constraints)
         if not value > SURE * terms:

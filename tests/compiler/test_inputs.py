@@ -328,3 +328,21 @@ def test_the_compiler_goes_as_deep_as_cvxpy():
 def test_a_tree_too_deep_for_cvxpy_is_refused_clearly():
     with pytest.raises(cp.SolverError, match="nested too deeply"):
         nested(sys.getrecursionlimit() * 3 // 10).solve(solver="RLS")
+
+
+@pytest.mark.parametrize("term", [cp.sum_squares, lambda u: cp.sum(cp.log_sum_exp(cp.vstack([u, -u]), axis=0))])
+def test_positions_do_not_overflow_where_the_default_integer_has_32_bits(term, monkeypatch):
+    def arange(*args, plain=np.arange, **options):
+        values = plain(*args, **options)
+        return values.astype(np.int32) if values.dtype == np.int64 and "dtype" not in options else values
+
+    def solved():
+        x = cp.Variable(70_000)
+        objective = term(cp.diff(x) + x[1:]) + cp.sum_squares(x - np.linspace(0, 1, x.size))
+        return cp.Problem(cp.Minimize(objective)).solve(solver="RLS"), x.value
+
+    value, point = solved()
+    monkeypatch.setattr(np, "arange", arange)
+    narrow_value, narrow_point = solved()
+    assert narrow_value == pytest.approx(value, rel=1e-9)
+    assert_allclose(narrow_point, point, atol=1e-9)

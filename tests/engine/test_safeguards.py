@@ -1,34 +1,81 @@
-"""For each safeguard that few models need, one that does. Without it, the solve takes more steps than are allowed."""
+"""For each safeguard that few models need, some that do. They take far more steps with it switched off."""
 
+import math
+
+import kinds
+import numpy as np
 import pytest
-from compositions import in_other_units, random_problem
+from compositions import random_problem
 from kinds import random_kind
 
-from cvxpy_rls.engine.default import choice
+from cvxpy_rls.engine.claims import judge
+from cvxpy_rls.engine.default import balance, barrier, choice, descent, rounds
+from cvxpy_rls.metric.saddle.system import System
+from cvxpy_rls.oracles.curvature import hessian
 
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
-def in_odd_units(seed):
-    return in_other_units(random_problem(seed), seed, decades=4)[0]
+MOST_STEPS = 120
 
-
+# The value that switches each off, and its models. It was measured to halve their steps, or better.
 CASES = {
-    "a certificate is sharpened before the smoothing is": (random_problem, 7, "infeasible", 55),
-    "dear violations start a search for a feasible point": (random_problem, 53, "infeasible", 100),
-    "an infeasible point that runs off keeps its scales": (random_problem, 1544, "unbounded", 1000),
-    "a row outside its kink has a secant's curvature": (random_problem, 631, "unbounded", 100),
-    "the max in a line search is smoothed only so far": (random_problem, 223, "unbounded", 55),
-    "a crawl along a constraint rebalances it": (random_problem, 36, "optimal", 22),
-    "a short predictor is trusted less, and a far limit pulls less": (random_kind, 12, "optimal", 18),
-    "a short barrier step stays further from the boundary": (random_kind, 10, "optimal", 15),
-    "a rough barrier step is refined": (random_kind, 11, "optimal", 13),
-    "a spoilt factor is made again": (in_odd_units, 5, "optimal", 13),
+    "a certificate is sharpened before the smoothing is": (rounds, "PROOF_STEPS", 0, random_problem, [7, 75, 726, 763]),
+    "dear violations start a search for a feasible point": (
+        judge,
+        "SUSPECT_PRICE",
+        math.inf,
+        random_problem,
+        [53, 501, 738],
+    ),
+    "a row outside its kink has a secant's curvature": (
+        hessian,
+        "SECANT_FLOPS",
+        -1,
+        random_problem,
+        [257, 631, 715, 1544],
+    ),
+    "the max in a line search is smoothed only so far": (descent, "SOFTEST", math.inf, random_problem, [125, 715, 764]),
+    "a crawl along a constraint rebalances it": (balance, "CRAWL", 0, random_problem, [36, 196, 248, 520]),
+    "a short predictor is trusted less": (barrier, "TRUSTED", 1e-12, random_kind, [12, 25, 38, 51]),
+    "a short barrier step stays further from the boundary": (barrier, "CAUTION", 0, random_kind, [10, 49, 114]),
 }
+
+
+def steps(problem):
+    """One that ends with no claim counts as having taken them all."""
+    problem.solve(solver="RLS", max_iters=MOST_STEPS)
+    return problem.solver_stats.num_iters if problem.status in ("optimal", "infeasible", "unbounded") else MOST_STEPS
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_safeguard_is_needed(case, monkeypatch):
     monkeypatch.setattr(choice, "TINY", 0)  # so that these small models take the steps that large ones would
-    model, seed, status, steps = CASES[case]
-    problem = model(seed)
-    problem.solve(solver="RLS", max_iters=steps)
-    assert problem.status == status
+    module, name, off, model, seeds = CASES[case]
+    guarded = sum(steps(model(seed)) for seed in seeds)
+    monkeypatch.setattr(module, name, off)
+    assert sum(steps(model(seed)) for seed in seeds) > 1.3 * guarded
+
+
+# Rounding spoils a factor on one processor and not on the next, so these errors are put in by hand.
+FAULTY_SOLVES = {
+    "a rough barrier step is refined": ("MOST_REFINEMENTS", 0, lambda damping: 0.5),
+    "a spoilt factor is made again": ("SPOILT", math.inf, lambda damping: -1e3 if damping < 1e-6 else 1.0),
+}
+
+
+@pytest.mark.parametrize("case", FAULTY_SOLVES)
+def test_a_safeguard_mends_a_faulty_factor(case, monkeypatch):
+    name, off, gain = FAULTY_SOLVES[case]
+
+    def factor(self, damping, weights, pairs, plain=System.factor):
+        solve, is_first = plain(self, damping, weights, pairs), not hasattr(self, "has_started")
+        self.has_started = True
+        return solve if is_first else lambda *sides: tuple(gain(damping) * part for part in solve(*sides))
+
+    def total():
+        return sum(steps(kinds.flow(np.random.default_rng(seed), 20)) for seed in range(3))
+
+    monkeypatch.setattr(System, "factor", factor)
+    guarded = total()
+    monkeypatch.setattr(barrier, name, off)
+    assert total() > 1.15 * guarded

@@ -1,6 +1,9 @@
 """The time limit counts from the user's call, and holds before the first iteration too."""
 
+import threading
+
 import cvxpy as cp
+import kinds
 import numpy as np
 import pytest
 from fits import classified
@@ -8,7 +11,12 @@ from scipy.sparse.linalg import LinearOperator
 
 import cvxpy_rls
 from cvxpy_rls.compiler.walker import Walker
+from cvxpy_rls.engine.default import choice
 from cvxpy_rls.interface import rewriting
+from cvxpy_rls.metric import fill
+from cvxpy_rls.metric.saddle.system import System
+from cvxpy_rls.oracles.unfolding.sheet import Sheet
+from cvxpy_rls.waiting import OutOfTime, wait_for, within
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -96,3 +104,34 @@ def test_a_step_of_many_products_is_cut_short(fom, limit, clock):
     assert_out_of_time(problem)
     problem.solve(solver="RLS")
     assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize(("owner", "name"), [(Sheet, "finish"), (System, "__init__"), (System, "factor")])
+def test_writing_out_the_rows_estimating_the_fill_and_the_first_factor_are_not_waited_for(
+    owner, name, clock, monkeypatch
+):
+    plain, let_go, finished = getattr(owner, name), threading.Event(), threading.Event()
+
+    def stuck(*args):
+        monkeypatch.setattr(owner, name, plain)
+        clock.now = 100
+        let_go.wait(30)
+        finished.set()
+        return plain(*args)
+
+    monkeypatch.setattr(choice, "LONG_STEP", 0.0)
+    monkeypatch.setattr(owner, name, stuck)
+    problem = kinds.inpainting(np.random.default_rng(0), 20)
+    try:
+        problem.solve(solver="RLS", time_limit=50)
+        assert_out_of_time(problem)
+        problem.solve(solver="RLS")
+        assert (problem.status, finished.is_set()) == ("optimal", False)
+    finally:
+        let_go.set()
+
+
+def test_an_estimate_of_fill_on_another_thread_stops_at_the_limit():
+    chain = np.arange(1000)
+    with within(lambda: -1.0), pytest.raises(OutOfTime):
+        wait_for(lambda: fill.estimate_fill(chain[1:], chain[:-1], 1000), lambda: False)
