@@ -174,6 +174,11 @@ class SmoothedOracle(TapeSurface):
             return {}
         outputs, rows = self._exact(point)
         gradients = dict(point.sweep.gradients)
+        # A smoothed atom may lie on the flat side of a kink above it, where the exact one does not.
+        if outer := [index for index, node in self._tape.nodes.items() if node.rule.kinked and node.layer.nonlinear]:
+            exact = self.program.evaluate(point.affines)[0].gradients
+            for index in outer:
+                gradients[index] = np.where(gradients[index] == 0, exact[index], gradients[index])
         for index, values in rows.items():
             tolerance = eps * row_sizes[index]
             gradients[index] = gradients[index] / allowance + ~(values <= tolerance) / tolerance

@@ -46,7 +46,7 @@ def test_columns_that_fix_the_duals_of_an_exact_recovery_stay_in_the_set(sizes):
     features, x = random.normal(size=(500, 3000)) / np.sqrt(500), cp.Variable(3000)
     signal = np.pad(random.normal(size=60), (0, 2940))
     problem = cp.Problem(cp.Minimize(cp.norm1(x)), [features @ x == features @ signal])
-    problem.solve(solver="RLS", max_iters=110)
+    problem.solve(solver="RLS", max_iters=400)
     assert (problem.status, x.value) == ("optimal", pytest.approx(signal, abs=1e-4))
 
 

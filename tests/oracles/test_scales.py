@@ -92,9 +92,10 @@ def test_units_of_a_function_that_is_flat_around_the_origin(model, side, weight)
     assert problem.value / unit == pytest.approx(solve_with_clarabel(weighted(1)[0]).value, rel=1e-5, abs=1e-5)
 
 
-def test_a_small_objective_that_is_flat_outside_a_domain():
+@pytest.mark.parametrize("nudge", range(6))
+def test_a_small_objective_that_is_flat_outside_a_domain(nudge):
     objective = random_problem(5550).objective.expr
-    problem = cp.Problem(cp.Minimize(1e-6 * objective))
+    problem = cp.Problem(cp.Minimize(1e-6 * (1 + 1e-15 * nudge) * objective))
     problem.solve(solver="RLS")
     assert problem.status == "optimal"
     assert objective.value == pytest.approx(0, abs=1e-5)
