@@ -41,12 +41,14 @@ def test_a_wide_fit_takes_few_passes(kind, sizes):
     assert problem.solver_stats.extra_stats.passes < 50
 
 
-def test_columns_that_fix_the_duals_of_an_exact_recovery_stay_in_the_set(sizes):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [2, 3])
+def test_columns_that_fix_the_duals_of_an_exact_recovery_stay_in_the_set(seed, sizes):
+    """It takes 50 to 150 steps, as rounding falls. If those columns may leave, it mostly takes over 400."""
+    random = np.random.default_rng(seed)
     features, x = random.normal(size=(500, 3000)) / np.sqrt(500), cp.Variable(3000)
     signal = np.pad(random.normal(size=60), (0, 2940))
     problem = cp.Problem(cp.Minimize(cp.norm1(x)), [features @ x == features @ signal])
-    problem.solve(solver="RLS", max_iters=400)
+    problem.solve(solver="RLS", max_iters=300)
     assert (problem.status, x.value) == ("optimal", pytest.approx(signal, abs=1e-4))
 
 

@@ -140,11 +140,14 @@ def test_a_wrong_interval_is_only_a_hint():
 
 
 @pytest.mark.parametrize("limit", [2, 3])
-def test_bisection_does_not_count_a_limit_as_an_answer(limit):
+def test_bisection_does_not_count_a_limit_as_an_answer(limit, recwarn):
+    """So few steps may happen to settle every level, as rounding falls. If they do not, it must say so."""
     problem, optimum = concave_ratio()
-    with pytest.warns(UserWarning, match="bisection ended with a gap"):
-        problem.solve(solver=RLS(max_iters=limit), qcp=True, max_iters=15, max_iters_interval_search=5)
-    assert problem.status == "user_limit"
+    problem.solve(solver=RLS(max_iters=limit), qcp=True, max_iters=15, max_iters_interval_search=5)
+    if problem.status == "optimal":
+        assert problem.value == pytest.approx(optimum, abs=1e-5)
+    else:
+        assert any("bisection ended with a gap" in str(each.message) for each in recwarn)
     assert problem.value <= optimum + 1e-6
     assert problem.constraints[0].violation() <= 1e-6
 

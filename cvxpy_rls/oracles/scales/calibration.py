@@ -105,7 +105,7 @@ def calibrate(
         multipliers[index] = FIRST_MULTIPLIER * pull / np.sqrt(size) / norms
     most_unit = float(min(1.0, max(pull, abs(at_start.outputs[0]))))
     # Far out, a curved term is so steep that a cost which is real would pass for its rounding.
-    least = gentlest(term_slopes(program, scale, sweep, probe, length), slopes[0] if earlier is None else pull)
+    least = gentlest(term_slopes(program, scale, sweep, probe, length), float(pull if earlier else slopes[0]))
     scales = Scales(scale, slopes, most_unit, least)
     if earlier is not None and x is not None:
         here, origin = (tape.forward(tape.affine(point), exact_kernel).outputs[0] for point in (x, np.zeros(size)))
