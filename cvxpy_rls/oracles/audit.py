@@ -15,6 +15,9 @@ from cvxpy_rls.protocol import Check
 # A constraint's size is at least this share of its terms, so that the default tolerance stays above their rounding.
 ROUNDING_SHARE = 1e-7
 
+# Terms count up to this many of the first units of length. Any further, rows that contradict each other would hold.
+FARTHEST_TERMS = 1e9
+
 # A start this many units of length away is dropped unless it beats the origin; a violation this small is forgiven.
 FAR_START = 1e3
 NEARLY_FEASIBLE = 1e-3
@@ -43,7 +46,7 @@ class Auditor:
     def __init__(self, program: Program, calibration: Calibration) -> None:
         self._program, self._tape = program, program.tape
         self._scale, self._slopes = calibration.scales.variables, calibration.scales.slopes
-        self._row_norms = calibration.row_norms
+        self._row_norms, self._farthest = calibration.row_norms, FARTHEST_TERMS / calibration.growth
         self._offsets = {
             index: np.abs(node.grouped(node.layer.offset * np.ones(node.layer.size))).max(axis=0)
             for index, node in program.cones.items()
@@ -61,7 +64,7 @@ class Auditor:
 
     def sizes(self, x: Array) -> tuple[Array, dict[int, Array]]:
         """What violations are relative to, for f_1 to f_m and for each group of the constraints' nodes."""
-        reach = distance_in(x, self._scale)
+        reach = min(distance_in(x, self._scale), self._farthest)
         functions, rows = self._function_sizes, self._row_sizes
         if all(reach <= sizes.safe_reach for sizes in (functions, *rows.values())):
             return functions.natural, {index: sizes.natural for index, sizes in rows.items()}

@@ -9,8 +9,12 @@ from traps import Trap, outcome
 
 import cvxpy_rls
 from cvxpy_rls import arrays
+from cvxpy_rls.compiler.data import Matrices
+from cvxpy_rls.compiler.forms.penalised import penalise
+from cvxpy_rls.compiler.model import build_model
 from cvxpy_rls.engine.claims.entries import imbalance
-from cvxpy_rls.oracles.scales.calibration import _uneven
+from cvxpy_rls.oracles.audit import Auditor
+from cvxpy_rls.oracles.scales.calibration import _uneven, calibrate
 from cvxpy_rls.protocol import Scales
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -142,6 +146,19 @@ def test_a_probe_may_land_on_the_minimiser(draw, size):
     assert outcome(Trap(problem, "optimal", np.sum(np.minimum(target, 0) ** 2))) == "right"
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x - target) <= 0.01])
     assert outcome(Trap(problem, "optimal", target.sum() - 0.1 * np.sqrt(size))) == "right"
+
+
+@pytest.mark.parametrize("distance", [1e13, 1e16])
+def test_rows_that_contradict_each_other_do_not_hold_far_out(distance):
+    x = cp.Variable(2)
+    program = penalise(
+        build_model(cp.Problem(cp.Minimize(0), [x[0] - x[1] == 0, x[0] - x[1] == 1]), Matrices())
+    ).program
+    far = np.full(2, distance)
+    with np.errstate(all="ignore"):
+        first = calibrate(program)
+        for calibration in (first, calibrate(program, first, far)):
+            assert Auditor(program, calibration).settle(far).violation > 1e-4
 
 
 def test_an_entry_is_judged_against_its_own_terms():

@@ -38,6 +38,7 @@ class Calibration(Record):
     row_norms: dict[int, Array]  # how much each group of a constraint's node changes under a typical move
     softenings: dict[int, Softening]
     multipliers: dict[int, Array]  # a guess at their size, for each group of a constraint's node
+    growth: float  # the most that any variable's scale may have grown since it was first measured
 
 
 def calibrate(
@@ -111,7 +112,8 @@ def calibrate(
         here, origin = (tape.forward(tape.affine(point), exact_kernel).outputs[0] for point in (x, np.zeros(size)))
         scales = scales.after(earlier.scales, here - origin)
     scales = scales._replace(most_unit=min(scales.most_unit, _coefficients(tape)))
-    return Calibration(scales, row_norms, softenings, multipliers)
+    growth = 1.0 if earlier is None else earlier.growth * float(np.max(scale / earlier.scales.variables))
+    return Calibration(scales, row_norms, softenings, multipliers, growth)
 
 
 def _coefficients(tape: Tape) -> float:
