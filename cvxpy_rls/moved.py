@@ -1,17 +1,18 @@
-"""A pickle names each class by its module. These keep the pickles of earlier releases opening."""
+"""A pickle names each class by its module. These keep earlier releases' pickles and imports working."""
 
 import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
-# The modules that hold something picklable, by their names in release 0.1.
+# The modules that hold something picklable, or that a release's manual imports, by their names in that release.
 _MOVED = {
     "compiler.operator_atom": "compiler.rules.operator_atom",
     "interface.comparison": "extras.comparison",
     "interface.minimization": "extras.minimization",
     "interface.operators": "extras.operators",
     "interface.plotting": "extras.plotting",
+    "oracles.atoms.rule": "atoms.rule",
     "oracles.external": "oracles.maps.external",
     "oracles.linear": "oracles.maps.linear",
     "oracles.strips": "oracles.maps.strips",

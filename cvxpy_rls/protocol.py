@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cvxpy_rls.arrays import Array, Matrix, norm
-from cvxpy_rls.unfolded import Outline, Unfolded
+from cvxpy_rls.conic_form import Outline, Unfolded
 
 # A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
 ROUNDING = 1e-14

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import require_finite
-from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.records import Record

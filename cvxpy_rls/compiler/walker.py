@@ -11,16 +11,16 @@ from cvxpy import Constant, Expression, Variable
 from cvxpy.error import ParameterError, SolverError
 
 from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices, dense, require_finite
 from cvxpy_rls.compiler.graph import Constraint, Graph
 from cvxpy_rls.compiler.internals import class_name
-from cvxpy_rls.memory import available_bytes
-from cvxpy_rls.oracles.atoms.rule import Rule
 from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
 from cvxpy_rls.oracles.tape import Role
+from cvxpy_rls.runtime.memory import available_bytes
+from cvxpy_rls.runtime.waiting import checkpoint
 from cvxpy_rls.sets.base import MultiplierCone
-from cvxpy_rls.waiting import checkpoint
 
 # Rewrites one CVXPY expression or constraint, by class name: names outlive CVXPY's module layout.
 Table: TypeAlias = Mapping[str, Callable[["Walker", Any], Any]]

@@ -11,7 +11,7 @@ from cvxpy_rls.engine.printing import Printer
 from cvxpy_rls.engine.progress import Progress, Stats
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.records import Record
-from cvxpy_rls.waiting import OutOfTime, within
+from cvxpy_rls.runtime.waiting import OutOfTime, within
 
 
 class Outcome(NamedTuple):

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.waiting import POLL
+from cvxpy_rls.runtime.waiting import POLL
 
 # OSQP only has to find which weights are positive; their values come from the optimality conditions.
 _OPTIONS = {"verbose": False, "polishing": False, "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 400, "scaling": 0}

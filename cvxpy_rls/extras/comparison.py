@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_rls.quiet import without_warnings
+from cvxpy_rls.runtime.quiet import without_warnings
 
 
 class Row(NamedTuple):

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.engine.default.solve import solve_smoothed
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.paper.bundle import Bundle
 from cvxpy_rls.engine.paper.incumbent import Duals
 from cvxpy_rls.engine.paper.lockstep import Lockstep, solve_batched
 from cvxpy_rls.engine.settings import read_settings
+from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.oracles.callables.functions import Callables, Function
 from cvxpy_rls.oracles.callables.oracle import KinkFound, SmoothedCallables
 from cvxpy_rls.sets.balls import Ball

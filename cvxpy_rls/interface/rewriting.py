@@ -13,7 +13,7 @@ from cvxpy_rls.compiler.model import Origins
 from cvxpy_rls.interface.attributes import restated
 from cvxpy_rls.interface.values import present_value
 from cvxpy_rls.interface.warm import Snapshot
-from cvxpy_rls.waiting import checkpoint
+from cvxpy_rls.runtime.waiting import checkpoint
 
 try:
     from cvxpy.reductions.chain import Chain

@@ -13,13 +13,13 @@ from cvxpy.reductions.solution import Solution
 from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers, penalise
 from cvxpy_rls.compiler.model import Model, build_model
-from cvxpy_rls.compiler.presolve.presolved import Presolved
 from cvxpy_rls.compiler.presolve.reduce import presolve
+from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
-from cvxpy_rls.engine.default.quasi_newton import Memory
-from cvxpy_rls.engine.default.solve import solve_smoothed
 from cvxpy_rls.engine.driver import Driver, Result
+from cvxpy_rls.engine.level_set.quasi_newton import Memory
 from cvxpy_rls.engine.settings import Settings
+from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.interface.rewriting import Rewritten
 from cvxpy_rls.interface.threads import share_cores
 from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, variable_values
@@ -27,7 +27,7 @@ from cvxpy_rls.interface.warm import Snapshot, same_layout
 from cvxpy_rls.interface.written import WrittenModel
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
-from cvxpy_rls.waiting import within
+from cvxpy_rls.runtime.waiting import within
 
 # glibc hands freed arrays back to the system, and pays page faults to get them again, unless it has once freed a larger
 # one. That halves the speed of elementwise work on tall data. This is the largest size that it takes as a hint.

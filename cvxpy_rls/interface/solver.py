@@ -14,7 +14,7 @@ from cvxpy_rls.engine.settings import Settings, read_settings
 from cvxpy_rls.interface.rewriting import Rewritten, Task
 from cvxpy_rls.interface.session import Session
 from cvxpy_rls.interface.unfinished import cut_short, finite, within_attributes
-from cvxpy_rls.waiting import OutOfTime, within
+from cvxpy_rls.runtime.waiting import OutOfTime, within
 
 # The time at which the user's call began travels among the options, which CVXPY hands on.
 BEGAN = "rls_began"

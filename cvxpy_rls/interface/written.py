@@ -3,13 +3,13 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array, norm, random_numbers
+from cvxpy_rls.atoms.rule import Smoothing
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler import sweeps
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.graph import Application, Constraint, variable_columns
-from cvxpy_rls.compiler.presolve.presolved import Presolved
+from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
-from cvxpy_rls.oracles.atoms.rule import Smoothing
-from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.oracles.proofs.recession import ray_near

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.rule import Smoothing
+from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.oracles.tape import Adjoints, Node, Sweep, Tape
 from cvxpy_rls.sets.region import Region
 

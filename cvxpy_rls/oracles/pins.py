@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.oracles.scales.softening import Softening
 from cvxpy_rls.oracles.tape import Node, Role, Sweep, Tape, gather
 from cvxpy_rls.sets.base import ConvexSet

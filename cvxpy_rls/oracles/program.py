@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.oracles.tape import Affines, Node, Role, Sweep, Tape
 from cvxpy_rls.protocol import Check
 from cvxpy_rls.records import Record

@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 
 from cvxpy_rls.arrays import Array, norm
-from cvxpy_rls.oracles.atoms.rule import Smoothing
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.atoms.rule import Smoothing
+from cvxpy_rls.atoms.support import Support
+from cvxpy_rls.conic_form import Outline, Unfolded
 from cvxpy_rls.oracles.audit import Auditor, Exact
+from cvxpy_rls.oracles.conic.from_tape import Tightening, unfold
+from cvxpy_rls.oracles.conic.outline import outline
+from cvxpy_rls.oracles.conic.thinning import split_rows, unfold_thin
 from cvxpy_rls.oracles.curvature.hessian import Hessian
 from cvxpy_rls.oracles.narrowing import narrow
 from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
@@ -23,12 +27,8 @@ from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resume
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
 from cvxpy_rls.oracles.terms import gradient_terms
-from cvxpy_rls.oracles.unfolding.outline import outline
-from cvxpy_rls.oracles.unfolding.thinning import split_rows, unfold_thin
-from cvxpy_rls.oracles.unfolding.unfold import Tightening, unfold
 from cvxpy_rls.protocol import Check, Minorant, Pinned
 from cvxpy_rls.sets.groups import dot
-from cvxpy_rls.unfolded import Outline, Unfolded
 
 # Steps through points this many times further out have cost the affine parts three of their digits.
 COME_BACK = 1e3

@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.rule import Rule
+from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.records import Record
-from cvxpy_rls.waiting import checkpoint
+from cvxpy_rls.runtime.waiting import checkpoint
 
 
 class Link(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxpy_rls.arrays import Array, norm
-from cvxpy_rls.oracles.atoms.smooth import Quadratic
+from cvxpy_rls.atoms.smooth import Quadratic
 from cvxpy_rls.oracles.audit import Exact
 from cvxpy_rls.oracles.curvature.hessian import Hessian, NodeState
 from cvxpy_rls.oracles.scales.softening import Softening

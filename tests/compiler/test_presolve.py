@@ -17,8 +17,9 @@ from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import penalise
 from cvxpy_rls.compiler.graph import variable_columns
 from cvxpy_rls.compiler.model import build_model
-from cvxpy_rls.compiler.presolve import epigraphs, reduce
-from cvxpy_rls.compiler.presolve.presolved import Presolved
+from cvxpy_rls.compiler.presolve import reduce
+from cvxpy_rls.compiler.presolve.reductions import epigraphs
+from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.sweeps import forward
 from cvxpy_rls.interface.values import read_start
 

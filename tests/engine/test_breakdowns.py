@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from fits import error_limited
 from judges import assert_agrees
 
-from cvxpy_rls.engine.default.descent import Descent
+from cvxpy_rls.engine.level_set.descent import Descent
 from cvxpy_rls.interface import session
-from cvxpy_rls.metric.factors import symmetric_solver
-from cvxpy_rls.metric.ldl import SparseLDL, ZeroPivot
-from cvxpy_rls.metric.saddle.system import System
+from cvxpy_rls.linalg.dense import symmetric_solver
+from cvxpy_rls.linalg.kkt.system import System
+from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

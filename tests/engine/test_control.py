@@ -16,7 +16,8 @@ from judges import solve_with_clarabel
 from threadpoolctl import threadpool_info
 
 import cvxpy_rls
-from cvxpy_rls.metric import lbfgs, plans
+from cvxpy_rls.linalg import metric as lbfgs
+from cvxpy_rls.linalg import plans
 from cvxpy_rls.oracles.tape import Tape
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

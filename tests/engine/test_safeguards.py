@@ -8,9 +8,11 @@ import pytest
 from compositions import random_problem
 from kinds import random_kind
 
+from cvxpy_rls.engine import strategy as choice
 from cvxpy_rls.engine.claims import judge
-from cvxpy_rls.engine.default import balance, barrier, choice, descent, rounds
-from cvxpy_rls.metric.saddle.system import System
+from cvxpy_rls.engine.interior_point import predictor_corrector as barrier
+from cvxpy_rls.engine.level_set import balance, descent, rounds
+from cvxpy_rls.linalg.kkt.system import System
 from cvxpy_rls.oracles.curvature import hessian
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

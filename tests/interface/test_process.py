@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import cvxpy_rls
 from cvxpy_rls.interface import session
 from cvxpy_rls.oracles.maps import strips
-from cvxpy_rls.quiet import without_warnings
+from cvxpy_rls.runtime.quiet import without_warnings
 
 PATIENCE = 60  # seconds after which a test that would hang fails instead
 
@@ -165,7 +165,7 @@ AFTER_THE_MAIN_THREAD = """
 import importlib.util, threading
 import cvxpy as cp, numpy as np, scipy.sparse as sp
 import cvxpy_rls
-from cvxpy_rls.metric import plans
+from cvxpy_rls.linalg import plans
 from cvxpy_rls.oracles.maps import strips
 
 plans.SLOW_COST, strips.LEAST_STRIP, strips.thread_count = 0.0, 1000, lambda: 2

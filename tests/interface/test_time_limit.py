@@ -11,12 +11,12 @@ from scipy.sparse.linalg import LinearOperator
 
 import cvxpy_rls
 from cvxpy_rls.compiler.walker import Walker
-from cvxpy_rls.engine.default import choice
+from cvxpy_rls.engine import strategy as choice
 from cvxpy_rls.interface import rewriting
-from cvxpy_rls.metric import fill
-from cvxpy_rls.metric.saddle.system import System
-from cvxpy_rls.oracles.unfolding.sheet import Sheet
-from cvxpy_rls.waiting import OutOfTime, wait_for, within
+from cvxpy_rls.linalg import fill
+from cvxpy_rls.linalg.kkt.system import System
+from cvxpy_rls.oracles.conic.writer import Sheet
+from cvxpy_rls.runtime.waiting import OutOfTime, wait_for, within
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import rel_entr
 
+from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
 from cvxpy_rls.sets import matrix_paraboloid, permutahedron, spectra
 from cvxpy_rls.sets.balls import Ball, L1Ball, NonnegativePart
 from cvxpy_rls.sets.base import MultiplierCone
 from cvxpy_rls.sets.box import Box
-from cvxpy_rls.sets.cones import Free, Nonnegative, SecondOrder, Semidefinite
 from cvxpy_rls.sets.curved import ConcaveNormDual, DualNormBall, GeoMeanDual, Paraboloid, RelativeEntropyDual
 from cvxpy_rls.sets.matrix_paraboloid import MatrixParaboloid
 from cvxpy_rls.sets.matrix_sets import Eigenvalues, SingularValues

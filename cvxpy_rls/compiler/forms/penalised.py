@@ -3,15 +3,15 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array, compact
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.forms.linker import Place, link
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.cones.linear import Free, Nonnegative
 from cvxpy_rls.oracles.program import Bounds, Duals, Program
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.records import Record
-from cvxpy_rls.sets.cones import Free, Nonnegative
 
 # Each function in P costs a gradient a pass and a row of the dual QP; penalties cost one gradient together.
 MOST_FUNCTIONS = 8

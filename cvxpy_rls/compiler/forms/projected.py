@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.forms.linker import Place, link
 from cvxpy_rls.compiler.forms.simple_set import SimpleSet
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.cones.linear import Free, Nonnegative
 from cvxpy_rls.oracles.batches import BatchedOracle
 from cvxpy_rls.oracles.tape import Role, Tape
-from cvxpy_rls.sets.cones import Free, Nonnegative
 
 
 @dataclass

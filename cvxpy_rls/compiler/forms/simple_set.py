@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.rule import Rule
+from cvxpy_rls.atoms.smooth import Square
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.graph import Application, Graph, variable_columns
-from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.atoms.smooth import Square
-from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.sets.balls import Ball, L1Ball
 from cvxpy_rls.sets.base import ConvexSet
 from cvxpy_rls.sets.box import Box

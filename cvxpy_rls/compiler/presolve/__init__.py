@@ -1,4 +1,1 @@
-"""From a graph to one that is cheaper to solve, and back: a reduction a file, in the order of `reduce`.
-
-They work on a `flat` table, with `shapes`, `signs` and `pieces` to read it, and leave a `trail` for the way back.
-"""
+"""A cheaper graph to solve: a `table`, the `reductions` in the order of `reduce`, the `way_back`."""

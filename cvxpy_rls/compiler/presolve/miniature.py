@@ -10,9 +10,9 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve.blocks import thin_columns
-from cvxpy_rls.compiler.presolve.flat import marked
-from cvxpy_rls.compiler.presolve.running_sums import row_steps
+from cvxpy_rls.compiler.presolve.reductions.blocks import thin_columns
+from cvxpy_rls.compiler.presolve.reductions.running_sums import row_steps
+from cvxpy_rls.compiler.presolve.table.flat import marked
 from cvxpy_rls.oracles.maps.linear import Dense, LinearMap, Sparse
 
 # Scanning this many entries takes about as long as making the miniature.

@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 from cvxpy_rls.compiler.graph import Application
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve import (
+from cvxpy_rls.compiler.presolve.miniature import miniature
+from cvxpy_rls.compiler.presolve.reductions import (
     compositions,
     constants,
     exponentials,
@@ -15,20 +16,19 @@ from cvxpy_rls.compiler.presolve import (
     running_sums,
     special_cones,
 )
-from cvxpy_rls.compiler.presolve.blocks import write_out_thin_columns
-from cvxpy_rls.compiler.presolve.epigraphs import remove_epigraphs
-from cvxpy_rls.compiler.presolve.equalities import remove_defined
-from cvxpy_rls.compiler.presolve.flat import Flat
-from cvxpy_rls.compiler.presolve.huber import remove_huber_variables
-from cvxpy_rls.compiler.presolve.layout import flatten
-from cvxpy_rls.compiler.presolve.limits import split_limits
-from cvxpy_rls.compiler.presolve.miniature import miniature
-from cvxpy_rls.compiler.presolve.nests import merge_nested
-from cvxpy_rls.compiler.presolve.presolved import Presolved
-from cvxpy_rls.compiler.presolve.shapes import NORM
-from cvxpy_rls.compiler.presolve.shared_scale import merge_cones
-from cvxpy_rls.compiler.presolve.splits import join_splits
-from cvxpy_rls.waiting import checkpoint
+from cvxpy_rls.compiler.presolve.reductions.blocks import write_out_thin_columns
+from cvxpy_rls.compiler.presolve.reductions.epigraphs import remove_epigraphs
+from cvxpy_rls.compiler.presolve.reductions.equalities import remove_defined
+from cvxpy_rls.compiler.presolve.reductions.huber import remove_huber_variables
+from cvxpy_rls.compiler.presolve.reductions.limits import split_limits
+from cvxpy_rls.compiler.presolve.reductions.nests import merge_nested
+from cvxpy_rls.compiler.presolve.reductions.shared_scale import merge_cones
+from cvxpy_rls.compiler.presolve.reductions.splits import join_splits
+from cvxpy_rls.compiler.presolve.table.flat import Flat
+from cvxpy_rls.compiler.presolve.table.layout import flatten
+from cvxpy_rls.compiler.presolve.table.shapes import NORM
+from cvxpy_rls.compiler.presolve.way_back import Presolved
+from cvxpy_rls.runtime.waiting import checkpoint
 
 # Changes the table if it can, and says whether it did.
 Reduction: TypeAlias = Callable[[Flat], bool]

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from cvxpy_rls.atoms.rule import Rule
+from cvxpy_rls.atoms.smooth import Rising
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.rules.affine_atoms import transposed
 from cvxpy_rls.compiler.walker import Walker
-from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.atoms.smooth import Rising
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.cones.linear import Free, Nonnegative, Semidefinite
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.balls import NonnegativePart
 from cvxpy_rls.sets.base import ConvexSet
-from cvxpy_rls.sets.cones import Free, Nonnegative, Semidefinite
 
 
 def magnitude(walk: Walker, argument: Any) -> tuple[Affine, bool]:

@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
 from cvxpy_rls.compiler.data import LARGEST
 from cvxpy_rls.compiler.graph import Application, Constraint
@@ -16,9 +17,8 @@ from cvxpy_rls.compiler.rules.affine_atoms import grouped
 from cvxpy_rls.compiler.rules.arguments import matrices
 from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
 from cvxpy_rls.oracles.tape import Role
-from cvxpy_rls.sets.cones import Free, Nonnegative, SecondOrder, Semidefinite
 from cvxpy_rls.sets.curved import GeoMeanDual, RelativeEntropyDual
 
 

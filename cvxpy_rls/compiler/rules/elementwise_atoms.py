@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
+from cvxpy_rls.atoms.singular import MildPower, NegEntropy, NegLog, SingularPower
+from cvxpy_rls.atoms.smooth import EvenPower, Exp, Huber, Logistic, Rising, Square, XExp
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.rules.arguments import even_rule, keep_nonnegative, magnitude, nonnegative, side_by_side
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.oracles.atoms.singular import MildPower, NegEntropy, NegLog, SingularPower
-from cvxpy_rls.oracles.atoms.smooth import EvenPower, Exp, Huber, Logistic, Rising, Square, XExp
-from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.sets.box import Box
 from cvxpy_rls.sets.curved import RelativeEntropyDual
 from cvxpy_rls.sets.simplex import Simplex

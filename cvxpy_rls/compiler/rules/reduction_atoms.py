@@ -6,6 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.atoms.rule import Rule
+from cvxpy_rls.atoms.smooth import LogSumExp, Quadratic, Square
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack, total
 from cvxpy_rls.compiler.data import dense, require_finite
 from cvxpy_rls.compiler.internals import geo_mean_entries
@@ -13,9 +16,6 @@ from cvxpy_rls.compiler.rules.affine_atoms import grouped, summed_groups
 from cvxpy_rls.compiler.rules.arguments import even_rule, even_support, keep_nonnegative, magnitude, nonnegative
 from cvxpy_rls.compiler.rules.elementwise_atoms import absolute, largest, squares
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.atoms.smooth import LogSumExp, Quadratic, Square
-from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.sets.balls import Ball, L1Ball
 from cvxpy_rls.sets.base import ConvexSet
 from cvxpy_rls.sets.curved import ConcaveNormDual, DualNormBall, GeoMeanDual, Paraboloid

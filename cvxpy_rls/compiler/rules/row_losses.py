@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxpy_rls.atoms.rule import Rule
+from cvxpy_rls.atoms.smooth import Exp, Huber, Logistic, Rising, Square
 from cvxpy_rls.compiler.affine import Affine, stack, total
 from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.compiler.rules.operator_atom import OperatorProduct, prepare
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.atoms.smooth import Exp, Huber, Logistic, Rising, Square
 from cvxpy_rls.oracles.sharded.losses import Loss, PerRow
 from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.oracles.sharded.row_sums import RowSums, row_sum

@@ -2,14 +2,14 @@
 
 from typing import Any
 
+from cvxpy_rls.atoms.rule import Rule
+from cvxpy_rls.atoms.singular import NegEntropy, NegLog, SingularPower
+from cvxpy_rls.atoms.spectral import Trace
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.rules.arguments import matrices, semidefinite, symmetric
 from cvxpy_rls.compiler.rules.reduction_atoms import top_sum_set
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.oracles.atoms.rule import Rule
-from cvxpy_rls.oracles.atoms.singular import NegEntropy, NegLog, SingularPower
-from cvxpy_rls.oracles.atoms.spectral import Trace
-from cvxpy_rls.oracles.atoms.support import Support
 from cvxpy_rls.sets.balls import L1Ball
 from cvxpy_rls.sets.base import ConvexSet
 from cvxpy_rls.sets.box import Box

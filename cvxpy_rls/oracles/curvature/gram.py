@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix, median
-from cvxpy_rls.waiting import checkpoint
+from cvxpy_rls.runtime.waiting import checkpoint
 
 Fetch: TypeAlias = Callable[[Array], Matrix]
 

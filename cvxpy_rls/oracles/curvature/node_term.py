@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.smooth import Square
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.atoms.smooth import Square
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.oracles.curvature.jacobians import Rows
 from cvxpy_rls.oracles.curvature.norms import column_squares
 from cvxpy_rls.oracles.tape import Sweep, Tape

@@ -9,10 +9,10 @@ settle.
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.atoms.support import Support
+from cvxpy_rls.cones.linear import Nonnegative
 from cvxpy_rls.oracles.tape import Node
 from cvxpy_rls.sets.box import Box
-from cvxpy_rls.sets.cones import Nonnegative
 
 # A step leaves an estimate at least this share of its distance from either end, as in an interior-point method.
 KEPT_DISTANCE = 0.25

@@ -9,7 +9,7 @@ from scipy.special import polygamma
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.oracles.maps.linear import FEW_VECTORS, Implicit, LinearMap
-from cvxpy_rls.waiting import checkpoint
+from cvxpy_rls.runtime.waiting import checkpoint
 
 # A tile of this many entries stays in cache from its first product to its last, and still outweighs Python's overhead.
 TILE_ENTRIES = 1 << 19

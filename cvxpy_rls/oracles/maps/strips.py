@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.container import core_limit
+from cvxpy_rls.runtime.container import core_limit
 
 # Handing work to a thread takes about as long as multiplying a fifth of this many entries.
 LEAST_STRIP = 300_000

@@ -8,7 +8,7 @@ gradient is within the rounding of that entry's terms.
 import numpy as np
 
 from cvxpy_rls.arrays import Array, inverse
-from cvxpy_rls.oracles.atoms.support import Support
+from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.oracles.program import Duals, Program
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_rls.arrays import Array, inverse
+from cvxpy_rls.cones.linear import Nonnegative
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine
 from cvxpy_rls.oracles.tape import advance
 from cvxpy_rls.oracles.terms import slope_terms, value_terms
 from cvxpy_rls.protocol import ROUNDING, SURE
-from cvxpy_rls.sets.cones import Nonnegative
 
 # Far enough that any curvature that a double can hold beside a linear term has shown itself.
 HORIZON = 1e40

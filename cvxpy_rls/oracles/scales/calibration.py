@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array, random_numbers
-from cvxpy_rls.oracles.atoms.rule import Smoothing
+from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.equilibration import equilibrate
 from cvxpy_rls.oracles.scales.gentlest import term_slopes

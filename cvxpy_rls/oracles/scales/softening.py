@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.rule import Smoothing
+from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.oracles.tape import Node, Role
 from cvxpy_rls.sets.groups import squared_distances
 

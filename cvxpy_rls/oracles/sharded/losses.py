@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.oracles.atoms.rule import Rule, Smoothing
+from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.oracles.curvature.node_term import multiplicities
 from cvxpy_rls.oracles.maps.external import times
 from cvxpy_rls.oracles.sharded.placement import Shard

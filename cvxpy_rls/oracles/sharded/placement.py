@@ -18,8 +18,8 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.oracles.maps.external import Tiled
-from cvxpy_rls.quiet import without_warnings
-from cvxpy_rls.waiting import POLL, checkpoint
+from cvxpy_rls.runtime.quiet import without_warnings
+from cvxpy_rls.runtime.waiting import POLL, checkpoint
 
 # Partial sums are added on the workers in groups of this many, so that the driver never receives more.
 FAN_IN = 8

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.oracles.atoms.rule import Rule, Smoothing
+from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.oracles.sharded import losses
 from cvxpy_rls.oracles.sharded.losses import Loss
 from cvxpy_rls.oracles.sharded.matrix import Sharded

@@ -1,0 +1,144 @@
+"""Elementwise atoms whose curvature is unbounded at 0.
+
+Their curvature falls as u grows, so the second-order Taylor expansion at mu is a minorant below mu.
+"""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.rule import Rule, Smoothing
+from cvxpy_rls.sets.base import Blocks
+
+
+class _Singular(Rule):
+    """A function given by its derivatives on u > 0."""
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return Smoothing.EXTENDED
+
+    @property
+    def finite(self) -> bool:
+        return False
+
+    @property
+    @abstractmethod
+    def _at_zero(self) -> float:
+        """The limit at 0."""
+
+    @abstractmethod
+    def _tangent(self, u: Array) -> tuple[Array, Array]:
+        """f and f', as new arrays shaped like u."""
+
+    @abstractmethod
+    def _bend(self, u: Array) -> Array:
+        """f''."""
+
+    def exact(self, u: Array) -> tuple[Array, Array]:
+        value, slope = self._tangent(u)
+        inside = u > 0
+        if not inside.all():
+            value = np.where(inside, value, np.where(u == 0, self._at_zero, np.inf))
+            # There is no subgradient here; this one sends a descent step towards the domain.
+            slope = np.where(inside, slope, -1.0)
+        return value[..., 0, :], slope
+
+    def smoothed(self, u: Array, centre: Array | float, mu: Array | float) -> tuple[Array, Array]:
+        below = (u < mu).any()
+        value, slope = self._tangent(np.maximum(u, mu) if below else u)
+        if below:
+            shortfall = np.minimum(u - mu, 0.0)
+            half_turn = shortfall * (0.5 * self._bend(np.asarray(mu)))
+            slope += half_turn
+            shortfall *= slope
+            value += shortfall
+            slope += half_turn
+        return value[..., 0, :], slope
+
+    def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
+        return Blocks(self._bend(np.maximum(u, mu)))
+
+
+class NegLog(_Singular):
+    """-log u."""
+
+    _at_zero: ClassVar[float] = np.inf
+
+    def _tangent(self, u: Array) -> tuple[Array, Array]:
+        return -np.log(u), -1.0 / u
+
+    def _bend(self, u: Array) -> Array:
+        return 1.0 / (u * u)
+
+
+class NegEntropy(_Singular):
+    """u log u."""
+
+    _at_zero: ClassVar[float] = 0.0
+
+    def _tangent(self, u: Array) -> tuple[Array, Array]:
+        slope = np.log(u)
+        value = u * slope
+        slope += 1.0
+        return value, slope
+
+    def _bend(self, u: Array) -> Array:
+        return 1.0 / u
+
+
+class SingularPower(_Singular):
+    """u^p for p < 0, and -u^p for 0 < p < 1."""
+
+    p: float
+
+    @property
+    def _at_zero(self) -> float:
+        return np.inf if self.p < 0 else 0.0
+
+    def _tangent(self, u: Array) -> tuple[Array, Array]:
+        power = u**self.p
+        return (power if self.p < 0 else -power), -abs(self.p) * power / u
+
+    def _bend(self, u: Array) -> Array:
+        return abs(self.p) * (1.0 - self.p) * u ** (self.p - 2.0)
+
+
+class MildPower(_Singular):
+    """max(u, 0)^p for 1 < p < 2.
+
+    The minorant follows the Taylor expansion at mu down to its vertex, which is below 0, and is constant beyond. A
+    parabola that met the atom at mu and flattened out sooner would lie above it.
+    """
+
+    _at_zero: ClassVar[float] = 0.0
+
+    p: float
+
+    @property
+    def finite(self) -> bool:
+        return True
+
+    def _tangent(self, u: Array) -> tuple[Array, Array]:
+        power = u ** (self.p - 1.0)
+        return power * u, self.p * power
+
+    def _bend(self, u: Array) -> Array:
+        return self.p * (self.p - 1.0) * u ** (self.p - 2.0)
+
+    def _vertex(self, mu: Array | float) -> Array | float:
+        return mu * ((self.p - 2.0) / (self.p - 1.0))
+
+    def exact(self, u: Array) -> tuple[Array, Array]:
+        value, slope = self._tangent(np.maximum(u, 0.0))
+        return value[..., 0, :], slope
+
+    def smoothed(self, u: Array, centre: Array | float, mu: Array | float) -> tuple[Array, Array]:
+        vertex = self._vertex(mu)
+        value, slope = super().smoothed(np.maximum(u, vertex), centre, mu)
+        return value, np.maximum(slope, 0.0) * (u > vertex)
+
+    def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
+        return Blocks(self._bend(np.maximum(u, mu)) * (u > self._vertex(mu)))

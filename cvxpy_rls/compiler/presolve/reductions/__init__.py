@@ -1,0 +1,1 @@
+"""One reduction of the table a file."""

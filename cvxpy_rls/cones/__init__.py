@@ -1,0 +1,1 @@
+"""One file a cone: its projection, its barrier's scaling, and its block of the Newton system."""

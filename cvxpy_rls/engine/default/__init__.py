@@ -1,1 +1,0 @@
-"""The default method: its rounds, levels, steps and line search."""

@@ -1,0 +1,1 @@
+"""The level-set method: its rounds, levels, quasi-Newton steps and line search."""

@@ -1,0 +1,74 @@
+"""A whole solve with the default method: the main run, and the runs with no objective that some claims need."""
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.judge import SUSPECT, Goal, is_interior
+from cvxpy_rls.engine.claims.termination import Answer, Ending
+from cvxpy_rls.engine.driver import Driver, Result
+from cvxpy_rls.engine.level_set.quasi_newton import Memory, QuasiNewton
+from cvxpy_rls.protocol import Smoothed
+
+# The search for an interior point tightens the inequalities by these shares of their natural size, in turn.
+MARGINS = (1e-2, 1e-4, 1e-6)
+
+
+def solve_smoothed(problem: Smoothed, x: Array, driver: Driver, memory: Memory | None) -> tuple[Result, Memory | None]:
+    settings, anchor = driver.settings, None
+    if settings.feasible:
+        # First, so that a limit which ends the main run finds the means to mend its point at hand.
+        anchor, cut_short = _interior_point(problem, x, driver)
+        if cut_short is not None:
+            return driver.finish(*_flag_infeasible(*cut_short)), None
+    method = QuasiNewton(
+        problem,
+        x,
+        driver,
+        memory,
+        anchor=anchor,
+        is_warm=memory is not None or not np.array_equal(x, problem.clip(0 * x)),
+    )
+    ending, answer = driver.run(method)
+    if ending is SUSPECT:
+        # From the start again: the method's own point may have been driven far out by its huge multipliers.
+        ending, answer = driver.run(QuasiNewton(problem.feasibility(0.0), x, driver))
+        if ending not in (termination.INFEASIBLE, termination.INTERRUPTED, termination.STOPPED):
+            ending, answer = driver.run(method)
+        elif ending is not termination.INFEASIBLE:
+            answer = method.best()
+    if ending in (termination.UNBOUNDED, termination.DIVERGED) and anchor is None:
+        # A ray proves nothing about a problem that has no feasible point.
+        found, witness = driver.run(QuasiNewton(problem.feasibility(0.0), x, driver))
+        if not found.status.startswith("optimal"):
+            ending, answer = found, witness if found is termination.INFEASIBLE else _unproven(witness)
+    if not ending.status.startswith(("optimal", "user_limit")):
+        return driver.finish(ending, answer), None
+    if settings.feasible:
+        ending, answer = _flag_infeasible(ending, answer)
+    return driver.finish(ending, answer), method.memory
+
+
+def _interior_point(problem: Smoothed, x: Array, driver: Driver) -> tuple[Array | None, tuple[Ending, Answer] | None]:
+    """The point if there is one, and how the solve ends if a limit came first."""
+    if is_interior(start := problem.settle(x), driver.settings.eps):
+        return start.x, None
+    for margin in MARGINS:
+        ending, answer = driver.run(QuasiNewton(problem.feasibility(margin), x, driver, goal=Goal.INTERIOR))
+        if ending is termination.OPTIMAL:
+            return answer.check.x, None
+        if ending in termination.LIMITS:
+            return None, (ending, _unproven(answer))
+    return None, None
+
+
+def _unproven(answer: Answer) -> Answer:
+    """A run with no objective has no bound on the real one."""
+    return Answer(answer.check, termination.NO_BOUND, answer.size)
+
+
+def _flag_infeasible(ending: Ending, answer: Answer) -> tuple[Ending, Answer]:
+    if answer.check.margin > 0:
+        status = "optimal_inaccurate" if ending is termination.OPTIMAL else ending.status
+        ending = Ending(status, ending.reason + termination.NOT_FEASIBLE)
+    return ending, answer

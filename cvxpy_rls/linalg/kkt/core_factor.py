@@ -1,0 +1,161 @@
+"""The system reduced to a dense core, where it has few variables or few rows that matter.
+
+Some variables are local. A row with at most one of them is eliminated first, which leaves the local variables coupled
+to the core alone, and they go next. The other variables and rows are the core.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.linalg.dense import gram, symmetric_solver
+from cvxpy_rls.linalg.kkt.sparse_factor import ENTRY_COST, UNKNOWN_COST, Costs, SolveBoth
+from cvxpy_rls.linalg.plans import DENSE_FLOP, SPARSE_FLOP, SPARSE_OVERHEAD, cholesky_cost
+from cvxpy_rls.protocol import Factor
+
+# The variables that are in at most so many rows are tried as the local ones.
+LOCAL_UP_TO = (0, 4, 32, np.inf)
+
+# Long rows are made dense in strips of this many entries.
+STRIP = 1 << 19
+
+# Up to this cost of their Gram matrices, dense blocks beat the calls that sparse ones take.
+SMALL = 4 * SPARSE_OVERHEAD
+
+NONE = np.zeros(0, dtype=np.intp)
+
+
+class Part:
+    """Some of the entries of a matrix whose values may change."""
+
+    def __init__(self, places: sp.sparray) -> None:
+        """From what indexing has left of `Part.places`."""
+        self._part = sp.csr_array(places)
+        self._places, self._part.data = self._part.data, np.zeros(self._part.nnz)
+
+    @staticmethod
+    def places(matrix: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array((np.arange(matrix.nnz, dtype=np.int32), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    def of(self, matrix: sp.csr_array) -> sp.csr_array:
+        """The same array every time, with the values that the matrix has now."""
+        np.take(matrix.data, self._places, out=self._part.data)
+        return self._part
+
+
+def _row_costs(lengths: Array, size: int) -> tuple[Array, float]:
+    """What each row's share of a Gram matrix costs as a sparse one, and as a dense one."""
+    return SPARSE_FLOP * np.square(lengths, dtype=float), DENSE_FLOP * size**2 / 2 + 4 * size
+
+
+def _add_gram(total: Array, rows: Any, weights: Array, sign: float) -> None:
+    size = len(total)
+    if not sp.issparse(rows):
+        total += sign * gram(Factor(rows, weights))
+        return
+    as_sparse, as_dense = _row_costs(np.diff(rows.indptr), size)
+    is_long = as_sparse > as_dense
+    if as_sparse[~is_long].any():
+        short = sp.coo_array(gram(Factor(rows, weights * ~is_long)))
+        total[short.row, short.col] += sign * short.data
+    long = np.flatnonzero(is_long & (as_sparse > 0))
+    for top in range(0, len(long), height := max(STRIP // max(size, 1), 1)):
+        chosen = long[top : top + height]
+        strip = rows if len(chosen) == len(weights) else rows[chosen]
+        used = np.flatnonzero(np.bincount(strip.indices, minlength=size))
+        if 2 * len(used) < size:
+            total[np.ix_(used, used)] += sign * gram(Factor(strip[:, used].toarray(), weights[chosen]))
+        else:
+            total += sign * gram(Factor(strip.toarray(), weights[chosen]))
+
+
+class CoreFactor:
+    def __init__(
+        self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, variables: Array = NONE, rows: Array = NONE
+    ) -> None:
+        """Hard rows have next to no weight, so they stay in the core. So do the given variables and rows."""
+        self._quadratic, self._matrix, self._own = quadratic, matrix, quadratic.diagonal()
+        self._lengths, uses = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=matrix.shape[1])
+        self._ones = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+        is_free = np.diff(quadratic.indptr) <= (self._own != 0)
+        is_free[variables] = False
+        is_kept = is_hard & (self._lengths > 1)
+        is_kept[rows] = True
+        choices = {int(local.sum()): local for local in (is_free & (uses <= most) for most in LOCAL_UP_TO)}
+        plans = [self._plan(local, is_kept) for local in choices.values()]
+        self.costs, is_local, is_kept = min(plans, key=lambda plan: plan[0])
+        del self._ones
+        self._local, self._core = np.flatnonzero(is_local), np.flatnonzero(~is_local)
+        self._gone, self._kept = np.flatnonzero(~is_kept), np.flatnonzero(is_kept)
+        self._places = np.append(
+            np.searchsorted(self._core, variables), len(self._core) + np.searchsorted(self._kept, rows)
+        )
+
+    def _plan(self, is_local: Array, is_kept: Array) -> tuple[Costs, Array, Array]:
+        locals_in = self._ones @ is_local
+        is_kept = is_kept | (locals_in > 1)
+        others, variables = (self._lengths - locals_in) * ~is_kept, int(np.count_nonzero(~is_local))
+        size = variables + int(np.count_nonzero(is_kept))
+        reach = np.minimum((others + is_kept) @ self._ones, size)[is_local]
+        grams = np.minimum(*_row_costs(others, variables)).sum() + np.minimum(*_row_costs(reach, size)).sum()
+        solve = ENTRY_COST * self._matrix.nnz + UNKNOWN_COST * len(is_local) + 2 * size**2
+        factor = grams + 2 * cholesky_cost(size) + 4 * solve + 4 * SPARSE_OVERHEAD
+        return Costs(float(factor), float(solve), 8.0 * size**2), is_local, is_kept
+
+    @cached_property
+    def _blocks(self) -> list[Part]:
+        """The rows that go and those that stay, on the local variables and on the core's."""
+        places = Part.places(self._matrix)
+        gone, kept = places[self._gone], places[self._kept]
+        return [
+            Part(block)
+            for block in (gone[:, self._local].T, gone[:, self._core], kept[:, self._local].T, kept[:, self._core])
+        ]
+
+    @cached_property
+    def _curvature(self) -> Array | float:
+        if not self._quadratic.nnz:
+            return 0.0
+        return (self._quadratic[self._core][:, self._core] if len(self._local) else self._quadratic).toarray()
+
+    def factor(self, diagonal: Array, weights: Array, extra: Array | None = None) -> SolveBoth:
+        """`extra` is added where the variables and rows that were given meet."""
+        to_local, gone_core, coupling, kept_core = (block.of(self._matrix) for block in self._blocks)
+        inverse, count, size = 1 / weights[self._gone], len(self._core), len(self._core) + len(self._kept)
+        is_small = (len(self._gone) + len(self._local)) * _row_costs(NONE, size)[1] < SMALL
+        if is_small:
+            gone_core, coupling = gone_core.toarray(), coupling.toarray()
+        gone_local, to_core, weighted = to_local.T, gone_core.T, to_local.copy()
+        weighted.data *= inverse[to_local.indices]
+        owners = np.arange(len(self._local)).repeat(np.diff(to_local.indptr))
+        pivots = (self._own + diagonal)[self._local] + np.bincount(
+            owners, weighted.data * to_local.data, len(self._local)
+        )
+        if count:
+            parts = [weighted @ gone_core, coupling]
+            coupling = np.hstack(parts) if is_small else sp.hstack(parts, format="csr")
+        core = np.zeros((size, size))
+        _add_gram(core, coupling, 1 / pivots, -1.0)
+        _add_gram(core[:count, :count], gone_core, inverse, 1.0)
+        core[:count, :count] += self._curvature
+        core[count:, :count] += kept_core.toarray()
+        core[:count, count:] = core[count:, :count].T
+        core.flat[:: size + 1] += np.append(diagonal[self._core], -weights[self._kept])
+        if extra is not None:
+            core[np.ix_(self._places, self._places)] += extra
+        solve_core, from_local = symmetric_solver(core) if size else None, coupling.T
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            z, y, pulled = np.empty(len(top)), np.empty(len(bottom)), bottom[self._gone] * inverse
+            local = (top[self._local] + to_local @ pulled) / pivots
+            both = np.append(top[self._core] + to_core @ pulled, bottom[self._kept]) - from_local @ local
+            both = solve_core(both[None])[0] if solve_core else both
+            local -= coupling @ both / pivots
+            z[self._local], z[self._core], y[self._kept] = local, both[:count], both[count:]
+            y[self._gone] = (gone_local @ local + gone_core @ both[:count]) * inverse - pulled
+            return z, y
+
+        return solve

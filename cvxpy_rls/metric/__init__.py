@@ -1,1 +1,0 @@
-"""L-BFGS and its bases. It knows matrices and what they cost, not the functions that they come from."""

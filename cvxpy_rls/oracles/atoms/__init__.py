@@ -1,1 +1,0 @@
-"""The rules of the nonlinear atoms, one family a file."""

@@ -1,0 +1,42 @@
+"""The atoms that only the objective reads. They need no variable above them."""
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.smooth import Square
+from cvxpy_rls.oracles.curvature.jacobians import Jacobians
+from cvxpy_rls.oracles.tape import Product, Tape
+
+# Squares go into a Gram matrix where their rows have this many times its entries.
+TALL = 4
+
+
+def prices_of(tape: Tape) -> dict[int, Array]:
+    """For each group of each node, its weight in the objective; zero where anything else reads it."""
+    is_other = np.ones(tape.outputs.size)
+    is_other[0] = 0.0
+    seed, reads = tape.seed(1 - is_other), dict[int, Array]()
+    for layer in tape.layers():
+        readers = is_other if layer is tape.outputs else np.ones(layer.size)
+        for block, rows, columns, matrix in layer.nonlinear:
+            tape.accumulate(reads, block, columns, matrix.squared_adjoint(readers[rows or slice(None)]))
+    return {
+        index: np.maximum(seed.get(index + 1, np.zeros(node.groups)), 0.0) * (reads.get(index + 1, 0.0) == 0)
+        for index, node in tape.nodes.items()
+    }
+
+
+def summed_stages(tape: Tape, jacobians: Jacobians) -> set[int]:
+    """The objective's squares of tall data, which their Gram matrix replaces, and the products that only they read."""
+    squares = {index: node for index, node in tape.nodes.items() if node.rule == Square() and not node.layer.nonlinear}
+    summed = {i for i, node in squares.items() if node.size * jacobians.widths[i] >= TALL * tape.variables**2}
+    summed = (
+        {index for index, prices in prices_of(tape).items() if index in summed and prices.all()} if summed else summed
+    )
+    read = set[int]()
+    for index, layer in reversed(list(enumerate(tape.layers()))):
+        if index < len(tape.stages) and isinstance(tape.stages[index], Product) and index + 1 not in read:
+            summed.add(index)
+        if index not in summed:
+            read.update(link.block for link in layer.links)
+    return summed

@@ -1,0 +1,1 @@
+"""The host: its memory, its containers, its clock and its warnings."""

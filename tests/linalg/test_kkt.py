@@ -1,0 +1,105 @@
+"""Every form of the system with the multipliers as unknowns solves the same equations, and the cheapest is taken."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
+from cvxpy_rls.cones.scaling import PAIRS
+from cvxpy_rls.conic_form import Span, Unfolded
+from cvxpy_rls.linalg.kkt import core_factor
+from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
+from cvxpy_rls.linalg.kkt.matrix_rows import FewRows, FewVariables
+from cvxpy_rls.linalg.kkt.separators import guess_fill
+from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SparseFactor
+from cvxpy_rls.linalg.kkt.system import System
+
+
+def unfolded(matrix, spans, quadratic=None):
+    rows, size = matrix.shape
+    quadratic = sp.csr_array((size, size) if quadratic is None else quadratic)
+    return Unfolded(
+        quadratic, np.zeros(size), sp.csr_array(matrix), np.zeros(rows), np.zeros(rows), spans, 0, 1, None, None
+    )
+
+
+def inside(random, cone, width, groups):
+    point = random.normal(size=(width, groups))
+    point = cone.project(point) if width > 1 else np.abs(point)
+    return point - random.uniform(0.1, 1, groups) * cone.inward(width)
+
+
+def assert_solves(random, form, system, damping=0.0):
+    cones = [span for span in form.spans if span.dual_set in PAIRS]
+    pairs, weights = [], np.full(len(form.offsets), 0.1)
+    for span in cones:
+        s, y = (inside(random, span.dual_set, *span.of(weights).shape) for _ in range(2))
+        pairs.append(pair := PAIRS[span.dual_set](s, y))
+        assert_allclose(pair.weigh(y), s, atol=1e-9)
+        span.of(weights)[:] = pair.diagonal
+    z, y = random.normal(size=len(form.costs)), form.matrix @ random.normal(size=len(form.costs))
+    pushed = weights * y
+    for span, pair in zip(cones, pairs, strict=True):
+        span.of(pushed)[:] = pair.weigh(span.of(y))
+    top, bottom = form.quadratic @ z + damping * z + form.matrix.T @ y, form.matrix @ z - pushed
+    for found, expected in zip(system.factor(damping, weights, pairs)(top, bottom), (z, y), strict=True):
+        assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("local_up_to", [None, 0, 4, np.inf])
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_and_second_order_cones(seed, local_up_to, monkeypatch):
+    random = np.random.default_rng(seed)
+    matrix = np.vstack([random.normal(size=(32, 20)) * (random.random((32, 20)) < 0.15), np.eye(20)])
+    spans = [Span(Free(), slice(0, 6), 1), Span(SecondOrder(), slice(6, 18), 3), Span(Nonnegative(), slice(18, 52), 1)]
+    form = unfolded(matrix, spans, np.pad([[2.0, 1.0], [1.0, 2.0]], (0, 18)))
+    if local_up_to is not None:
+        monkeypatch.setattr(core_factor, "LOCAL_UP_TO", (local_up_to,))
+        monkeypatch.setattr(SparseFactor, "costs", lambda self: Costs(1e12, 1.0, 1.0))
+    system = System(form, spans[1:], 1e9)
+    assert isinstance(system._form, SparseFactor if local_up_to is None else CoreFactor)
+    for _ in range(2):
+        assert_solves(random, form, system, damping=0.5)
+
+
+@pytest.mark.parametrize(("side", "owners", "kind"), [(30, 450, FewRows), (30, 4, FewVariables), (4, 9, None)])
+@pytest.mark.parametrize("density", [0.01, 1.0])
+def test_matrices(side, owners, kind, density):
+    random = np.random.default_rng(0)
+    i, j = (index[:owners] for index in np.triu_indices(side))
+    entries = np.zeros((side, side, owners + 2))
+    entries[i, j, np.arange(owners)] = random.uniform(1, 2, owners)
+    entries[-1, -1] = random.normal(size=owners + 2)
+    entries = (entries + entries.swapaxes(0, 1)).reshape(side * side, -1)
+    rows = np.vstack(
+        [
+            random.normal(size=(5, owners + 2)) * (random.random((5, owners + 2)) < density),
+            np.eye(2, owners + 2, owners),
+        ]
+    )
+    spans = [Span(Free(), slice(0, 7), 1), Span(Semidefinite(), slice(7, 7 + side * side), side * side)]
+    form = unfolded(np.vstack([rows, entries]), spans)
+    system = System(form, spans[1:], 1e9)
+    assert kind is None or isinstance(system._form, kind)
+    assert_solves(random, form, system)
+
+
+def test_transport_gets_a_dense_core_and_a_chain_a_sparse_factor_and_neither_more_memory_than_there_is():
+    def system(rows, memory=1e9):
+        count, size = rows.shape
+        spans = [Span(Free(), slice(0, count), 1), Span(Nonnegative(), slice(count, count + size), 1)]
+        return System(unfolded(sp.vstack([rows, sp.eye_array(size)]), spans), spans[1:], memory)
+
+    ones, identity = np.ones((1, 300)), sp.eye_array(300)
+    margins = sp.vstack([sp.kron(ones, identity, "csr"), sp.kron(identity, ones, "csr")])
+    assert isinstance(system(margins)._form, CoreFactor)
+    assert isinstance(system(sp.eye_array(9999, 10_000) - sp.eye_array(9999, 10_000, k=1))._form, SparseFactor)
+    assert system(margins, memory=1e5).costs.factor == np.inf
+
+
+@pytest.mark.parametrize("side", [20, 80])
+def test_the_widest_cut_of_a_grid_is_about_its_side(side):
+    step = sp.eye_array(side) + sp.eye_array(side, k=-1)
+    fill = guess_fill(sp.csr_array(sp.kronsum(step, step)), np.zeros(side**2, dtype=bool))
+    assert side <= fill.front <= 2 * side + 2
