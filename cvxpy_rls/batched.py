@@ -1,6 +1,6 @@
 """What the paper's two methods ask of a problem: exact values and subgradients, at many points at once."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.protocol import Check, Scales
@@ -36,7 +36,15 @@ class Batched(Protocol):
         """
 
 
-class Judge(Protocol):
+class RegionDuals(NamedTuple):
+    """The multipliers at one point of a problem whose simple constraints are a region to project on."""
+
+    x: Array
+    functions: Array  # of f_1 to f_m
+    normal: Array  # the region's share of the Lagrangian's gradient
+
+
+class ExactFunctions(Protocol):
     """The user's own functions, on which every claim is checked. See `protocol.Smoothed`."""
 
     scales: Scales

@@ -1,53 +1,101 @@
-"""The problem with its rows written out, as barrier steps and splitting steps see it. The oracles provide it.
+"""The problem with its rows written out, as the interior-point method and ADMM see it. The oracles provide it.
 
-Minimise z'Pz / 2 + q·z plus, for each group of rows u = A z + b, the largest y·u - softness |y|² / 2 over a set.
-z is x and then a variable for each atom that lies under another. Variables, rows and costs are all of about unit size.
+    minimise    z'Pz / 2 + q·z + Σ over the blocks of h(u),    where u = A z + b.
+
+For a block whose multipliers lie in a set Y, h(u) is the largest y·u - softness |y|² / 2 over Y. With a cone for Y that
+is the constraint that -u lies in the dual cone, with a bounded set a kinked atom, and with softness a sum of squares.
+A block may instead hold its cone's barrier, or a smooth function of each row.
+
+z is x, and then a variable for each atom that lies under another. Variables, rows and costs are of about unit size.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.scaling import Curve
+from cvxpy_rls.cones.cone import Cone
 from cvxpy_rls.sets.base import ConvexSet
 
+# By node of the tape: see `sets.epigraph.Epigraph.tangent`. A constraint's are its multipliers.
+Tangents: TypeAlias = dict[int, Array]
 
-class Span(NamedTuple):
+
+class SmoothTerm(NamedTuple):
+    """A smooth convex function of each row of a block. The row's multiplier is its slope."""
+
+    derivatives: Callable[[Array], tuple[Array, Array, Array]]  # the values, slopes and curvatures
+    is_singular: bool  # whether the argument must stay positive
+    stride: Array | float  # how far one step may move it
+
+
+class Block(NamedTuple):
     """Rows whose multipliers, (width, groups), lie in `weights` times one set."""
 
     dual_set: ConvexSet
     rows: slice
     width: int
     weights: Array | float = 1.0
-    logs: Array | None = None  # for each group of a cone, a weight on -log det(-u), in place of the constraint
-    curve: Curve | None = None  # likewise, for rows with free multipliers
+    logs: Array | None = None  # for each group of a cone, the weight of its barrier, in place of the constraint
+    smooth: SmoothTerm | None = None  # likewise, for rows with free multipliers
+
+    @property
+    def cone(self) -> Cone | None:
+        """The set, if it is a cone whose slacks have an interior."""
+        return self.dual_set if isinstance(self.dual_set, Cone) and self.dual_set.has_interior else None
+
+    @property
+    def is_free(self) -> bool:
+        return isinstance(self.dual_set, Cone) and not self.dual_set.has_interior
 
     def of(self, values: Array) -> Array:
+        """A view of its share of a vector of all the rows."""
         return values[self.rows].reshape(self.width, -1)
 
 
-class Unfolded(NamedTuple):
+class Iterate(NamedTuple):
+    z: Array
+    s: Array  # the rows' slacks: -u, at a solution
+    y: Array
+
+
+class Recovered(NamedTuple):
+    """An iterate in the terms of the problem that was written out."""
+
+    x: Array
+    duals: Array  # of f_1 to f_m
+    tangents: Tangents
+
+
+class ConicForm(NamedTuple):
     quadratic: sp.csr_array  # P
     costs: Array  # q
     matrix: sp.csr_array  # A
+    transposed: sp.csc_array  # A', which shares its entries
     offsets: Array  # b
     softness: Array  # positive on the rows of squares, whose multipliers are free, and otherwise zero
-    spans: list[Span]
+    blocks: list[Block]
     constant: float  # of the objective
-    floor: float  # `Scales.unit`, in this objective's units
+    unit: float  # `Scales.unit`, in this objective's units
     count_pass: Callable[[], None]  # for each product with A and its transpose
-    fold: Callable[[Array, Array, Array], tuple[Array, Array, Any]]  # from z, -u and y to x, P's duals and the tangents
+    recover: Callable[[Iterate], Recovered]
+
+
+class Dialect(NamedTuple):
+    """What an algorithm takes in a conic form, beside cones and squares."""
+
+    has_kinks: bool  # a kinked atom that only the objective reads, by its projection
+    has_smooth_terms: bool
 
 
 class Outline(NamedTuple):
-    """What can be told of the unfolded problem without writing it out."""
+    """What can be told of the conic form without writing it out. Costs are in the unit of `costs`."""
 
     rows: int
     kinks: int  # the rows of constraints and of kinked atoms
     has_kinked_atoms: bool
     entries: float
     pairs: float  # of entries in one row
-    decompositions: float  # what the matrices' spectra cost in a pass, in dense entries read
-    setup: float  # likewise, what summing tall squares costs, once
+    decompositions: float  # what the matrices' spectra cost in a pass
+    setup: float  # what summing tall squares costs, once

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array, Matrix, norm
-from cvxpy_rls.conic_form import Outline, Unfolded
+from cvxpy_rls.conic_form import ConicForm, Dialect, Outline, Tangents
 
 # A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
 ROUNDING = 1e-14
@@ -85,6 +85,13 @@ class Minorant(NamedTuple):
     size: float = 0.0  # roughly, of the constraints' terms in the value before they cancel
 
 
+class Duals(NamedTuple):
+    """The multipliers of f_1 to f_m, and each node's gradient: for a constraint's node, that is its multipliers."""
+
+    functions: Array
+    gradients: dict[int, Array]
+
+
 class Point(Protocol):
     @property
     def x(self) -> Array: ...
@@ -92,6 +99,10 @@ class Point(Protocol):
     @property
     def values(self) -> Array:
         """The smoothed f_0, which includes the penalties, then f_1 to f_m."""
+
+
+# An oracle's own kind of point. The engine hands back only points that it was given.
+P = TypeVar("P", bound=Point)
 
 
 class Factor(NamedTuple):
@@ -121,105 +132,129 @@ class Term(Protocol):
         """A cheap estimate of the sum's diagonal."""
 
 
-class Surface(Protocol):
-    """Smooth minorants of f_0 to f_m, as a step sees them."""
+class Surface(Protocol[P]):
+    """Smooth minorants of f_0 to f_m, as a step of the level-set method sees them."""
 
     scales: Scales
 
     @property
     def work(self) -> float:
-        """The cost of a pass, in dense entries read."""
+        """The cost of a pass, in the unit of `costs`."""
 
     @property
     def data_bytes(self) -> float: ...
 
-    def jacobian(self, point: Any) -> Array:
+    def jacobian(self, point: P) -> Array:
         """The gradients of the point's values, (m + 1, n)."""
 
-    def ray(self, point: Any, direction: Array) -> Callable[[float], tuple[Point, Array]]:
+    def ray(self, point: P, direction: Array) -> Callable[[float], tuple[P, Array]]:
         """From a step length to the point there and its values' slopes. Calling it costs no pass."""
 
-    def curvature(self, point: Any, weights: Array) -> tuple[Array, list[Term]]:
+    def curvature(self, point: P, weights: Array) -> tuple[Array, list[Term]]:
         """The Hessian of weights · values: a diagonal, and terms to add to it."""
 
 
-class Pinned(NamedTuple):
+class Audit(Protocol[P]):
+    """The user's own, unsmoothed functions, as the judge sees them."""
+
+    def at(self, x: Array) -> P: ...
+
+    def check(self, point: P) -> Check:
+        """The point as it is, at the cost of no pass."""
+
+    def settle(self, x: Array) -> Check:
+        """The point moved into its bounds and the atoms' domains, and evaluated afresh."""
+
+    def recedes(self, x: Array, direction: Array) -> bool:
+        """Whether the objective falls without end along the direction while no constraint gets worse."""
+
+    def certificate(self, point: P, duals: Array) -> Duals | None:
+        """Multipliers near these that prove the constraints infeasible, as they were written."""
+
+    def terms(self, point: P, duals: Array) -> Array:
+        """The size of the terms that make up each entry of the Lagrangian's gradient. It costs a pass."""
+
+    def multipliers(self, point: P, duals: Array) -> Duals:
+        """What the compiler needs to give every constraint its dual value."""
+
+    def written_residual(self, check: Check, multipliers: Duals) -> float:
+        """After presolve, the scaled norm of the Lagrangian's gradient on the model as written; otherwise 0."""
+
+
+class Pinned(NamedTuple, Generic[P]):
     """A point at which some variables lie on kinks of their own, whose slopes balance the others as far as they can."""
 
-    point: Point
+    point: P
     is_held: Array
     residual: Array  # what is left of the Lagrangian's gradient
-    part: Callable[
-        [Array], tuple[Surface, Point]
-    ]  # from a mask to the functions of those variables alone, and the point
+    part: Callable[[Array], tuple[Surface[P], P]]  # from a mask to the functions of those variables alone
 
 
-class Smoothed(Surface, Protocol):
-    """The problem as the default method sees it: min f_0 subject to f_i <= 0, with smooth minorants of all of them."""
+class Pins(Protocol[P]):
+    """The kinks that can hold single variables still, for a working set of variables."""
+
+    def pinned(self, point: P, weights: Array, residual: Array, may_move: bool) -> Pinned[P]:
+        """Given the gradient of weights · values. With `may_move`, variables that are near their kinks are put there.
+
+        It moves those kinks' centres.
+        """
+
+
+class ConicSource(Protocol[P]):
+    """The problem as the interior-point method and ADMM see it."""
+
+    @property
+    def outline(self) -> Outline: ...
+
+    def obstacle(self, dialect: Dialect) -> str | None:
+        """What keeps it from being written in this dialect, in the user's words."""
+
+    def form(self, dialect: Dialect) -> ConicForm:
+        """For a dialect that meets no obstacle."""
+
+    def thin_form(self, dialect: Dialect, points: Sequence[P]) -> ConicForm | None:
+        """With only the rows that matter near these points. None if that leaves many."""
+
+    def touching(self, x: Array, tangents: Tangents) -> tuple["Smoothed[P]", P]:
+        """The problem with its smoothing centred on a conic form's tangents, and their point at x."""
+
+
+class Smoothed(Surface[P], Audit[P], Protocol[P]):
+    """The whole problem: min f_0 subject to f_i <= 0, with smooth minorants of all of them."""
 
     constant_objective: bool
 
     @property
     def passes(self) -> int: ...
 
-    def at(self, x: Array) -> Point: ...
+    @property
+    def pins(self) -> Pins[P] | None:
+        """None if no variable has a kink of its own."""
 
-    def minorant(self, point: Any, duals: Array) -> Minorant: ...
-
-    def check(self, point: Any) -> Check:
-        """The point as it is, at the cost of no pass."""
+    @property
+    def conic(self) -> ConicSource[P] | None:
+        """None if the functions are known only by calling them."""
 
     def clip(self, x: Array) -> Array:
         """The point moved into its bounds, at the cost of no pass."""
 
-    def settle(self, x: Array) -> Check:
-        """The point moved into its bounds and the atoms' domains, and evaluated afresh."""
+    def minorant(self, point: P, duals: Array) -> Minorant: ...
 
-    def recentre(self, point: Any, duals: Array, eps: float, allowance: float) -> Point:
+    def recentre(self, point: P, duals: Array, eps: float, allowance: float) -> P:
         """End a round: move the smoothing's centres, and sharpen it where it is too slow to reach the tolerances.
 
         `eps` is the relative tolerance of the constraints, and `allowance` the absolute one of the objective.
         """
 
-    def recedes(self, x: Array, direction: Array) -> bool:
-        """Whether the objective falls without end along the direction while no constraint gets worse."""
-
-    def written_residual(self, check: Check, multipliers: Any) -> float:
-        """After presolve, the scaled norm of the Lagrangian's gradient on the model as written; otherwise 0."""
-
-    def certificate(self, point: Any, duals: Array) -> Any:
-        """Multipliers near these that prove the constraints infeasible, as they were written; or None."""
-
-    def terms(self, point: Any, duals: Array) -> Array:
-        """The size of the terms that make up each entry of the Lagrangian's gradient. It costs a pass."""
-
-    def multipliers(self, point: Any, duals: Array) -> Any:
-        """Whatever the compiler needs to give every constraint its dual value."""
-
-    def rescaled(self, x: Array, scale: Array | None) -> "Smoothed":
+    def rescaled(self, x: Array, scale: Array | None) -> "Smoothed[P]":
         """The same problem with its smoothing begun afresh, and with the size of x as the unit of length.
 
         Given the variables' scales, it takes those, and measures the slopes at x itself.
         """
 
-    def feasibility(self, margin: float) -> "Smoothed":
+    def feasibility(self, margin: float) -> "Smoothed[P]":
         """The problem with no objective, and its inequalities tightened by this share of their natural size."""
 
-    def pinned(self, point: Any, weights: Array, residual: Array, may_move: bool) -> Pinned | None:
-        """Given the gradient of weights · values. With `may_move`, variables that are near their kinks are put there.
 
-        It moves those kinks' centres. None if no variable has a kink of its own.
-        """
-
-    @property
-    def outline(self) -> Outline | None:
-        """None if the problem cannot be unfolded."""
-
-    def unfolded(self, keeps_kinks: bool) -> Unfolded | None:
-        """With `keeps_kinks`, a kinked atom that only the objective reads stays; otherwise all become cones."""
-
-    def thinned(self, points: Sequence[Any]) -> Unfolded | None:
-        """Unfolded with only the rows that matter near these points. None if that leaves many."""
-
-    def touching(self, x: Array, tangents: Any) -> tuple["Smoothed", Point]:
-        """The problem with its smoothing centred on the tangents that `Unfolded.fold` gave, and their point at x."""
+# The engine's view, which is the same for every kind of point.
+Problem: TypeAlias = Smoothed[Point]

@@ -6,6 +6,10 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.groups import HUGE, TINY, dot
+from cvxpy_rls.sets.monotonicity import (
+    RISING,
+    Monotonicity,
+)
 
 # Smaller shares would make subnormal numbers, which are slow.
 LEAST_LOG = -200.0
@@ -47,6 +51,13 @@ class PerspectiveLogSumExp(Rule):
         directions[0, :-1], directions[1:, :-1], directions[2, -1:] = shares, cross / spread, -spread * slope
         weights = np.array([[-1.0], [-1.0], [1.0]]) / scale
         return Blocks(np.concatenate([shares / scale, entropy * bend]), directions, weights)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str:
+        return "needs an exponential cone"
 
 
 def _at(x: Array, y: Array) -> tuple[Array, Array, Array, Array]:

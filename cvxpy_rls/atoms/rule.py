@@ -9,10 +9,24 @@ from collections.abc import Callable, Hashable, Sequence
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.records import Value
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Writer,
+)
 from cvxpy_rls.sets.groups import squared_distances
+from cvxpy_rls.sets.monotonicity import (
+    NOT_MONOTONE,
+    Monotonicity,
+)
+
+ONLY_IN_OBJECTIVE = "has a conic form only as a term of the objective"
 
 
 class Smoothing(Enum):
@@ -65,6 +79,45 @@ class Rule(Value, ABC):
     def natural_mu(self, size: Array) -> Array:
         """The mu at which smoothing reaches across arguments whose entries are of this size."""
         return size
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        """Presolve leaves alone the slack variables under an atom that does not give it."""
+        return NOT_MONOTONE
+
+    # The conic form. By default, an elementwise atom that only the objective reads stays there as a smooth term.
+
+    @property
+    def is_smooth_term(self) -> bool:
+        """Whether its conic form is that default."""
+        return type(self).conic_form is Rule.conic_form
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
+        """Why it has no conic form, as the end of a sentence on the atom; None if it has one.
+
+        An atom is priced if only the objective reads it.
+        """
+        if not self.is_smooth_term:
+            return None
+        if width > 1 or self.smoothing is Smoothing.CENTRED:
+            return "has no conic form"
+        return None if is_priced else ONLY_IN_OBJECTIVE
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """Given `prices`, its weights in the objective, it may add itself to that and have the value zero."""
+        assert prices is not None
+        return Epigraph(writer.constant(np.zeros(len(prices))), writer.add_smooth(self, u, prices))
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint()
+
+    @property
+    def is_singular(self) -> bool:
+        return self.smoothing is Smoothing.EXTENDED
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        """The values, slopes and curvatures of an elementwise atom."""
+        return *self.exact(u), self.curvature(u, 0.0, 0.0).diagonal
 
     # An atom that sums over data which lies elsewhere, as on a cluster, overrides the rest.
 

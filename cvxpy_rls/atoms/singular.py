@@ -9,8 +9,20 @@ from typing import ClassVar
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.atoms.rule import Rule, Smoothing
+from cvxpy_rls.atoms.rule import ONLY_IN_OBJECTIVE, Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Function,
+    Writer,
+    share,
+)
+from cvxpy_rls.sets.monotonicity import (
+    FALLING,
+    NOT_MONOTONE,
+    RISING_FROM_ZERO,
+    Monotonicity,
+)
 
 
 class _Singular(Rule):
@@ -73,6 +85,19 @@ class NegLog(_Singular):
     def _bend(self, u: Array) -> Array:
         return 1.0 / (u * u)
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return FALLING
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
+        return None if is_priced else ONLY_IN_OBJECTIVE
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """It is a barrier whose weight never falls."""
+        assert prices is not None
+        multipliers = writer.at_most_zero(-u, logs=prices)
+        return Epigraph(writer.constant(np.zeros(len(prices))), lambda y: share(prices, multipliers(y)))
+
 
 class NegEntropy(_Singular):
     """u log u."""
@@ -87,6 +112,10 @@ class NegEntropy(_Singular):
 
     def _bend(self, u: Array) -> Array:
         return 1.0 / u
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return NOT_MONOTONE
 
 
 class SingularPower(_Singular):
@@ -104,6 +133,10 @@ class SingularPower(_Singular):
 
     def _bend(self, u: Array) -> Array:
         return abs(self.p) * (1.0 - self.p) * u ** (self.p - 2.0)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return FALLING
 
 
 class MildPower(_Singular):
@@ -142,3 +175,7 @@ class MildPower(_Singular):
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return Blocks(self._bend(np.maximum(u, mu)) * (u > self._vertex(mu)))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING_FROM_ZERO

@@ -3,11 +3,29 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.atoms.rule import Rule
-from cvxpy_rls.sets.base import Blocks
-from cvxpy_rls.sets.groups import HUGE, dot, masked
+from cvxpy_rls.sets.base import Blocks, masked
+from cvxpy_rls.sets.box import Box
+from cvxpy_rls.sets.curved import Paraboloid
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Function,
+    Writer,
+    above,
+    stack,
+)
+from cvxpy_rls.sets.groups import EPS, HUGE, dot
+from cvxpy_rls.sets.monotonicity import (
+    EVEN,
+    NOT_MONOTONE,
+    RISING,
+    RISING_FROM_ZERO,
+    RISING_HALF,
+    Monotonicity,
+)
 
 
 class Square(Rule):
@@ -18,6 +36,17 @@ class Square(Rule):
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return Blocks(np.full(u.shape, 2.0))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return EVEN
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        groups = u.shape[0]
+        if prices is not None:
+            return Epigraph(writer.constant(np.zeros(groups)), writer.add_squares(u, prices))
+        value, slopes = Paraboloid().conic_form(writer, stack([u, writer.constant(np.ones(groups))]), 2)
+        return Epigraph(value, lambda y: slopes(y)[:1] / 2)
 
 
 class Huber(Rule):
@@ -39,6 +68,17 @@ class Huber(Rule):
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return Blocks(2.0 * (np.abs(u) < self.threshold))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return EVEN
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """The least v² + 2M|u - v|."""
+        inner = writer.variables(np.full(u.shape[0], self.threshold))
+        tails, slopes = Box(-2 * self.threshold, 2 * self.threshold).conic_form(writer, u - inner, 1)
+        square = Square().conic_form(writer, inner, 1, prices)
+        return Epigraph(square.value + tails, lambda y: slopes(y) / 2)
 
 
 class Logistic(Rule):
@@ -63,6 +103,10 @@ class Logistic(Rule):
         decay = _decay(u)
         decay /= np.square(1.0 + decay)
         return Blocks(decay)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING_FROM_ZERO
 
 
 def _decay(u: Array) -> Array:
@@ -90,6 +134,10 @@ class Exp(Rule):
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return Blocks(np.exp(u))
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING_FROM_ZERO
+
 
 class XExp(Rule):
     """u exp(u) for u >= 0, continued by its tangent u below 0."""
@@ -111,6 +159,10 @@ class XExp(Rule):
         positive = np.maximum(u, 0.0)
         return Blocks((2.0 + positive) * np.exp(positive) * (u >= 0))
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING
+
 
 class EvenPower(Rule):
     """|u|^p, for p >= 2."""
@@ -126,6 +178,10 @@ class EvenPower(Rule):
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return Blocks(self.p * (self.p - 1.0) * np.abs(u) ** (self.p - 2.0))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return EVEN
 
 
 class LogSumExp(Rule):
@@ -148,6 +204,13 @@ class LogSumExp(Rule):
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         shares = self.exact(u)[1]
         return Blocks(shares, shares[None], np.full((1, u.shape[-1]), -1.0))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str:
+        return "needs an exponential cone"
 
 
 class Quadratic(Rule):
@@ -176,6 +239,22 @@ class Quadratic(Rule):
     def _hessian(self) -> Matrix:
         return 2.0 * self.matrix
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return NOT_MONOTONE
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        if prices is not None:
+            is_sparse = u.nnz <= 2 * u.shape[0]
+            writer.add_quadratic(u if is_sparse else writer.named(u), 2 * prices[0] * self.matrix)
+            return Epigraph(writer.constant(np.zeros(1)), lambda _: np.zeros((0, 1)))
+        values, vectors = np.linalg.eigh(self.matrix.toarray() if sp.issparse(self.matrix) else self.matrix)
+        kept = values >= len(values) * EPS * values[-1]
+        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+        rotated = stack([sp.csr_array((vectors * roots).T) @ u, writer.constant(np.ones(1))])
+        value, slopes = Paraboloid().conic_form(writer, rotated, len(roots) + 1)
+        return Epigraph(value, lambda y: (vectors / roots) @ slopes(y)[:-1] / 2)
+
 
 class Rising(Rule):
     """`inner` at max(u, 0): the monotone extension of a smooth rule that is nondecreasing where u >= 0."""
@@ -192,3 +271,19 @@ class Rising(Rule):
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return masked(self.inner.curvature(np.maximum(u, 0.0), centre, mu), u >= 0)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING_HALF if self.inner.monotonicity.is_even else NOT_MONOTONE
+
+    @property
+    def is_smooth_term(self) -> bool:
+        return self.inner.is_smooth_term
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
+        if isinstance(self.inner, Quadratic):
+            return "has no conic form at an argument that is not affine"
+        return self.inner.conic_obstacle(width, is_priced)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        return self.inner.conic_form(writer, above(writer, u), width, prices)

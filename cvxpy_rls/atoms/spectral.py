@@ -4,8 +4,20 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule, Smoothing
+from cvxpy_rls.atoms.singular import NegLog
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Writer,
+    share,
+)
 from cvxpy_rls.sets.groups import EPS
+from cvxpy_rls.sets.monotonicity import (
+    NOT_MONOTONE,
+    Monotonicity,
+)
 from cvxpy_rls.sets.spectra import Eigen
 
 
@@ -42,3 +54,26 @@ class Trace(Rule):
         slopes = self.inner.smoothed(values, 0.0, each_mu)[1]
         bends = self.inner.curvature(values, 0.0, each_mu).diagonal
         return eigen.derivative(slopes.reshape(shape), Blocks(bends.reshape(shape)))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return NOT_MONOTONE
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(is_spectral=True)
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
+        if self.inner != NegLog():
+            return "sums a function of eigenvalues, and has no conic form"
+        return self.inner.conic_obstacle(1, is_priced)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """-log det is the semidefinite cone's barrier. Its tangent touches at the inverse of the multiplier."""
+        assert prices is not None
+        multipliers = writer.semidefinite(-u, width, logs=prices)
+
+        def contact(y: list[Array]) -> Array:
+            eigen = Eigen.of(multipliers(y))
+            return eigen.compose(share(prices, eigen.values))
+
+        return Epigraph(writer.constant(np.zeros(len(prices))), contact)

@@ -5,10 +5,19 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks, ConvexSet
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Writer,
+)
+from cvxpy_rls.sets.monotonicity import (
+    Monotonicity,
+)
 
 
 class Support(Rule):
-    """The support function of `dual_set`. With a `MultiplierCone`, the smoothed form is an augmented Lagrangian."""
+    """The support function of `dual_set`. With a `Cone`, the smoothed form is an augmented Lagrangian."""
 
     dual_set: ConvexSet
 
@@ -40,3 +49,16 @@ class Support(Rule):
 
     def curvature(self, u: Array, centre: Array | float, mu: Array | float) -> Blocks:
         return self.dual_set.jacobian(centre + u * (1.0 / mu)).scaled(1.0 / mu)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return self.dual_set.monotonicity
+
+    def footprint(self, width: int) -> Footprint:
+        return self.dual_set.footprint(width)
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
+        return self.dual_set.conic_obstacle
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        return self.dual_set.conic_form(writer, u, width)

@@ -16,7 +16,7 @@ from cvxpy_rls.arrays import Array, flat_index
 FEW_TRIPLETS = 256
 
 # What is left of a sum is rounding when it is below this share of the terms.
-ROUNDING = 1e-13
+CANCELLED_SUM = 1e-13
 
 _NO_INDICES = np.zeros(0, dtype=np.intp)
 
@@ -146,7 +146,7 @@ class Affine:
         is_first, values = np.append(True, changes), self.values[order]
         runs = np.cumsum(is_first) - 1
         sums = np.bincount(runs, values)
-        kept = np.flatnonzero(~(np.abs(sums) < ROUNDING * np.bincount(runs, np.abs(values))) & (sums != 0))
+        kept = np.flatnonzero(~(np.abs(sums) < CANCELLED_SUM * np.bincount(runs, np.abs(values))) & (sums != 0))
         chosen = order[np.flatnonzero(is_first)[kept]]
         return Affine(self.rows[chosen], self.columns[chosen], sums[kept], self.offset)
 

@@ -8,10 +8,10 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import require_finite
+from cvxpy_rls.cones.cone import Cone
 from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.records import Record
-from cvxpy_rls.sets.base import MultiplierCone
 
 
 class Source(Record):
@@ -49,7 +49,7 @@ class Multiplication(Source):
 class Constraint(Record):
     """y · argument <= 0 for every y in the cone, in each group of `width` entries, laid out as in an `Application`."""
 
-    cone: MultiplierCone
+    cone: Cone
     argument: Affine
     width: int
     role: Role

@@ -16,11 +16,11 @@ from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices, dense, require_finite
 from cvxpy_rls.compiler.graph import Constraint, Graph
 from cvxpy_rls.compiler.internals import class_name
+from cvxpy_rls.cones.cone import Cone
 from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.runtime.memory import available_bytes
 from cvxpy_rls.runtime.waiting import checkpoint
-from cvxpy_rls.sets.base import MultiplierCone
 
 # Rewrites one CVXPY expression or constraint, by class name: names outlive CVXPY's module layout.
 Table: TypeAlias = Mapping[str, Callable[["Walker", Any], Any]]
@@ -176,9 +176,7 @@ class Walker:
     def apply(self, rule: Rule, argument: Affine, atom: Any, width: int = 1) -> Affine:
         return self.graph.apply(rule, argument, width, type(atom).__name__).value
 
-    def require(
-        self, cone: MultiplierCone, argument: Affine, width: int = 1, role: Role = Role.CONSTRAINT
-    ) -> Constraint:
+    def require(self, cone: Cone, argument: Affine, width: int = 1, role: Role = Role.CONSTRAINT) -> Constraint:
         require_finite(argument.values, argument.offset)
         constraint = Constraint(cone, argument, width, role, self.label)
         if argument.size:

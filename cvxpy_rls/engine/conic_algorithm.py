@@ -1,120 +1,162 @@
-"""What barrier steps and splitting steps share: a point and multipliers of an unfolded problem, and their rounds."""
+"""What the interior-point method and ADMM share: an iterate of a conic form, their rounds, and when they give up."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, norm
-from cvxpy_rls.cones.scaling import PAIRS, log_determinants
-from cvxpy_rls.conic_form import Unfolded
+from cvxpy_rls import costs
+from cvxpy_rls.conic_form import ConicForm, Dialect, Iterate
+from cvxpy_rls.engine.algorithm import Start, Step
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.judge import Candidate, Evidence
+from cvxpy_rls.engine.claims.termination import Answer, Bound
+from cvxpy_rls.engine.progress import AlgorithmName
+from cvxpy_rls.engine.residuals import Errors, Residuals, measure
 from cvxpy_rls.linalg.kkt.system import System
+from cvxpy_rls.protocol import ConicSource, Point
+from cvxpy_rls.runtime.stopwatch import stage
+from cvxpy_rls.runtime.waiting import wait_for
 
-# Within this error an iterate is worth going on from, by other steps or in a nearby problem.
+T = TypeVar("T")
+
+# Within this error an iterate is worth going on from, by another algorithm or in a nearby problem.
 PROMISING = 1e-3
 
 # The steps make headway when their error falls to this share.
 HEADWAY = 0.8
 
 
-class Iterate(NamedTuple):
-    z: Array
-    s: Array  # the rows' slacks: -u, at a solution
-    y: Array
+def in_time(work: Callable[[], T], cost: float, out_of_time: Callable[[], bool]) -> T:
+    """Long work goes to another thread, so that the time limit and Ctrl-C need not wait for it."""
+    return wait_for(work, out_of_time) if cost > costs.LONG_STEP else work()
 
 
-class Errors(NamedTuple):
-    primal: float
-    dual: float
-    gap: float
-
-
-class Carried(NamedTuple):
-    """What the steps leave for the next solve."""
-
-    kind: type
+class State(NamedTuple):
     iterate: Iterate
-    errors: Errors
-
-
-class UnfoldedSteps(ABC):
-    usual_steps: ClassVar[int]
-    round_steps: ClassVar[int]
-    sharpness: ClassVar[float]  # the share of eps at which the steps aim
-    patience: ClassVar[int]  # steps with no headway before they give up
-
-    def __init__(self, form: Unfolded, system: System, step_cost: float) -> None:
-        self.form, self.step_cost, self._system, self._transposed = form, step_cost, system, form.matrix.T
-        self.steps, self.has_stalled = 0, False
-
-    def begin(self, eps: float, carried: Carried | None) -> None:
-        """It raises `LinAlgError` if the first factor fails."""
-        self._eps, self._mark, self._marked_at, self.has_stalled = eps, math.inf, self.steps, False
-        shape = carried and (len(carried.iterate.y), len(carried.iterate.z))
-        self.is_warm = carried is not None and carried.kind is type(self) and shape == self.form.matrix.shape
-        self.iterate = self._start(carried if self.is_warm else None)
-        self.errors = self._measure(self.iterate)
-        self._best = self.carried
+    residuals: Residuals
 
     @property
-    def carried(self) -> Carried:
-        return Carried(type(self), self.iterate, self.errors)
+    def error(self) -> float:
+        return self.residuals.errors.worst
+
+
+class ConicAlgorithm(ABC):
+    """An `Algorithm`. Making one analyses its factor, which gives its cost; nothing is factored before `start`."""
+
+    name: ClassVar[AlgorithmName]
+    dialect: ClassVar[Dialect]
+    usual_steps: ClassVar[int]
+    round_steps: ClassVar[int]
+    aim: ClassVar[float]  # the share of eps to which it goes on, since users compare points too
+    patience: ClassVar[int]  # steps with no headway before it gives up
+
+    gives_up_by_itself = True
+    level = -math.inf
+
+    def __init__(
+        self, source: ConicSource[Point], form: ConicForm, eps: float, memory: float, out_of_time: Callable[[], bool]
+    ) -> None:
+        """A step costs infinity if its factor needs more bytes than `memory`."""
+        self._source, self._form, self._eps, self._out_of_time = source, form, eps, out_of_time
+        self._system, self.step_cost = self._analyse(memory, source.outline.decompositions)
+        self._steps = 0
+        self.has_given_up = False
 
     @abstractmethod
-    def _start(self, carried: Carried | None) -> Iterate: ...
+    def _analyse(self, memory: float, decompositions: float) -> tuple[System, float]:
+        """Its linear system, and the cost of a step."""
 
     @abstractmethod
-    def _advance(self) -> Iterate: ...
+    def _first_iterate(self, earlier: State | None) -> Iterate: ...
 
-    def step(self) -> bool:
-        """Whether the round is over. Near the end it goes on to the aim, since users compare points too."""
-        aim, before = self.sharpness * self._eps, self.carried
-        if not max(self.errors) <= aim or self.steps:
+    @abstractmethod
+    def _next_iterate(self, state: State) -> Iterate: ...
+
+    def _merit(self, state: State) -> float:
+        """What must fall for the steps to count as making headway."""
+        return state.error
+
+    @property
+    def expected_cost(self) -> float:
+        return self.usual_steps * self.step_cost
+
+    @property
+    def spent(self) -> float:
+        return self._steps * self.step_cost
+
+    @property
+    def bytes(self) -> float:
+        return self._system.costs.bytes
+
+    def start(self, start: Start) -> None:
+        earlier = start.memory.state if start.memory and start.memory.algorithm == self.name else None
+        fits = (
+            isinstance(earlier, State) and (len(earlier.iterate.y), len(earlier.iterate.z)) == self._form.matrix.shape
+        )
+        self._begin(earlier if isinstance(earlier, State) and fits else None)
+
+    def _begin(self, earlier: State | None) -> None:
+        self.state = self._best = self._measured(partial(self._first_iterate, earlier))
+        self._is_warm = earlier is not None
+        self._least_merit, self._last_headway = math.inf, self._steps
+        self.has_given_up = False
+
+    def _measured(self, make: Callable[[], Iterate]) -> State:
+        iterate = in_time(make, self.step_cost, self._out_of_time)
+        return State(iterate, measure(self._form, iterate))
+
+    def step(self) -> Step:
+        before = self.state
+        if self._steps or not before.error <= self.aim * self._eps:
             try:
-                self.iterate = self._advance()
-                self.errors = self._measure(self.iterate)
+                self.state = self._measured(partial(self._next_iterate, before))
             except np.linalg.LinAlgError:  # rounding has taken a matrix out of its cone, or a pivot to zero
-                self.errors = Errors(math.inf, math.inf, math.inf)
-        self.steps += 1
-        error = max(self.errors) if math.isfinite(sum(self.errors)) else math.inf
-        if error < max(self._best.errors):
-            self._best = self.carried
-        if (progress := self._progress()) < HEADWAY * self._mark:
-            self._mark, self._marked_at = progress, self.steps
-        if error == math.inf or self.steps - self._marked_at >= self.patience:
+                self.state = before._replace(residuals=before.residuals._replace(errors=Errors(*[math.inf] * 3)))
+        self._steps += 1
+        self._watch_progress(before)
+        return Step(self._evidence()) if self._is_round_over(before) else Step()
+
+    def _watch_progress(self, before: State) -> None:
+        has_failed = self.state.error == math.inf
+        if self.state.error < self._best.error:
+            self._best = self.state
+        if (merit := self._merit(self.state)) < HEADWAY * self._least_merit:
+            self._least_merit, self._last_headway = merit, self._steps
+        if has_failed or self._steps - self._last_headway >= self.patience:
+            self.has_given_up = True
             # Far from a solution, the last multipliers are the ones that may prove that there is none.
-            last = before if error == math.inf else self.carried
-            _, self.iterate, self.errors = self._best if max(self._best.errors) <= PROMISING else last
-            self.has_stalled = True
-        if self.has_stalled or error <= aim:
+            last = before if has_failed else self.state
+            self.state = self._best if self._best.error <= PROMISING else last
+
+    def _is_round_over(self, before: State) -> bool:
+        error = self.state.error
+        if self.has_given_up or error <= self.aim * self._eps:
             return True
         if error <= self._eps:
-            return error > HEADWAY * max(before.errors)
-        return self.steps % self.round_steps == 0 and error > self._eps / self.sharpness
+            return error > HEADWAY * before.error
+        return self._steps % self.round_steps == 0 and error > self._eps / self.aim
 
-    def _progress(self) -> float:
-        return max(self.errors)
+    def candidate(self) -> Candidate:
+        x, duals, tangents = self._form.recover(self.state.iterate)
+        return Candidate(*self._source.touching(x, tangents), duals)
 
-    def _measure(self, iterate: Iterate) -> Errors:
-        form, (z, s, y) = self.form, iterate
-        curved, yielded = form.quadratic @ z, form.softness * y
-        self._dual = curved + form.costs + self._transposed @ y
-        self._primal = form.matrix @ z + form.offsets + s - yielded
-        form.count_pass()
-        objective = (0.5 * curved + form.costs) @ z + 0.5 * yielded @ y + form.constant
-        gap = abs(self._primal @ y) + np.abs(self._dual) @ np.abs(z)
-        for span in form.spans:
-            product = s[span.rows] @ y[span.rows]
-            if span.logs is not None:
-                side, of_s, of_y = math.isqrt(span.width), *(log_determinants(span.of(v)) for v in (s, y))
-                objective -= span.logs @ of_s
-                gap += abs(product - span.logs @ (side + of_s + of_y - side * np.log(span.logs)))
-            elif span.curve is not None:
-                objective += span.curve.at(-span.of(s))[0].sum()
-            elif span.dual_set in PAIRS:
-                gap += product
-            else:
-                objective -= product  # a kinked atom's value
-        primal, dual = np.abs(self._primal).max(initial=0.0), norm(self._dual) / math.sqrt(len(z))
-        return Errors(primal, dual, gap / (abs(objective) + form.floor))
+    @stage("checks")
+    def _evidence(self) -> Evidence:
+        problem, point, duals = candidate = self.candidate()
+        jacobian = problem.jacobian(point)
+        minorant = problem.minorant(point, duals)
+        residual = np.append(1.0, duals) @ jacobian
+        stationarity = termination.stationarity(residual, point.values[0], jacobian[0], problem.scales)
+        bound = Bound(minorant.value, np.abs(residual) @ np.abs(point.x), minorant.priced_violation, stationarity)
+        return Evidence(self.name, candidate, bound, minorant, jacobian, is_smoothed=False)
+
+    def next_round(self, answer: Answer, wanted_share: float) -> None:
+        """A stall from a warm start may be that start's fault."""
+        if self.has_given_up and self._is_warm:
+            with suppress(np.linalg.LinAlgError):
+                self._begin(None)

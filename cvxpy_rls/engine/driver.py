@@ -8,9 +8,10 @@ import numpy as np
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.printing import Printer
-from cvxpy_rls.engine.progress import Progress, Stats
+from cvxpy_rls.engine.progress import Progress, Stats, Turn
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.records import Record
+from cvxpy_rls.runtime.stopwatch import seconds_by_stage, stage
 from cvxpy_rls.runtime.waiting import OutOfTime, within
 
 
@@ -22,7 +23,11 @@ class Outcome(NamedTuple):
 
 
 class Method(Protocol):
-    """The properties are those of `Progress`."""
+    """But for the turn, the properties are those of `Progress`."""
+
+    @property
+    def turn(self) -> Turn | None:
+        """Of the last step."""
 
     @property
     def passes(self) -> int: ...
@@ -57,13 +62,14 @@ class Driver:
         self._began = began
         self._printer = Printer(settings, description) if settings.verbose else None
         self._history: list[Progress] = []
+        self._turn: Turn | None = None
         self._iterations = self._restarts = self._passes = 0
 
     def run(self, method: Method) -> tuple[Ending, Answer]:
         """A method that has paused may be run again."""
         self._restarts -= method.restarts
         try:
-            with within(lambda: self.settings.time_limit - self._seconds()):
+            with within(lambda: self.settings.time_limit - self._seconds()), stage("steps"):
                 ending = self._iterate(method)
         except KeyboardInterrupt:
             ending = termination.INTERRUPTED
@@ -81,10 +87,21 @@ class Driver:
             except (np.linalg.LinAlgError, ArithmeticError) as error:
                 return termination.broke_down(error)
             self._iterations += 1
+            self._follow(method.turn)
             stop = answer is not None and self._report(method, answer)
             if ending is not None or stop:
                 return ending or termination.STOPPED
         return ending
+
+    def _follow(self, turn: Turn | None) -> None:
+        if turn is not None and turn is not self._turn:
+            self._turn = turn
+            if self._printer:
+                self._printer.announce(turn)
+
+    @property
+    def _algorithm(self) -> str:
+        return "" if self._turn is None else self._turn.algorithm
 
     def _limit(self) -> Ending | None:
         if self._iterations >= self.settings.max_iters:
@@ -110,6 +127,7 @@ class Driver:
             violation=answer.check.excess,
             restarts=self._restarts + method.restarts,
             copies=method.copies,
+            algorithm=self._algorithm,
         )
         self._history.append(record)
         if self._printer:
@@ -125,7 +143,8 @@ class Driver:
             answer.check.excess,
             ending.reason,
             self._history,
+            answer.algorithm or self._algorithm,
         )
         if self._printer:
-            self._printer.finish(ending.status, stats, self._seconds())
+            self._printer.finish(ending.status, stats, seconds_by_stage())
         return Result(ending.status, answer, self._iterations, stats)

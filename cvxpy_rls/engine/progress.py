@@ -1,12 +1,22 @@
 """What a solve reports about itself."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
+
+from cvxpy_rls.records import WithAlgorithm
+
+AlgorithmName: TypeAlias = Literal["level_set", "interior_point", "admm"]
 
 
-class Progress(NamedTuple):
-    """The state after one round. Objective, level and bound are those of the minimised form: -f for `Maximize(f)`."""
+class Turn(NamedTuple):
+    """Who is running, and why."""
 
+    algorithm: AlgorithmName
+    reason: str
+    has_bound: bool = True  # whether its rounds bound the optimum
+
+
+class _Figures(NamedTuple):
     iteration: int
     passes: int
     seconds: float
@@ -16,7 +26,11 @@ class Progress(NamedTuple):
     gap: float  # relative, as `eps` is
     violation: float  # of the worst constraint, in its own units
     restarts: int
-    copies: int  # how many are at work; the default method has one
+    copies: int  # how many are at work; only the paper's methods have more than one
+
+
+class Progress(WithAlgorithm, _Figures):
+    """The state after one round. Objective, level and bound are those of the minimised form: -f for `Maximize(f)`."""
 
 
 @dataclass(frozen=True)
@@ -30,3 +44,4 @@ class Stats:
     violation: float
     reason: str  # why the solve ended, and what to try if that is short of optimal
     history: list[Progress] = field(repr=False)
+    algorithm: str = ""  # the one that gave the answer; empty if none began

@@ -1,7 +1,8 @@
 """When the problem's scales are measured again."""
 
 from cvxpy_rls.arrays import Array, distance_in
-from cvxpy_rls.protocol import Smoothed
+from cvxpy_rls.protocol import Problem
+from cvxpy_rls.runtime.stopwatch import stage
 
 # A point this many units of length from the origin shows that the unit is wrong. It is measured again once a round
 # has taken so many steps, by which a ray would have shown itself.
@@ -21,7 +22,7 @@ class Rescaling:
     def is_possible(self) -> bool:
         return self._count < MOST_RESCALES
 
-    def is_due(self, problem: Smoothed, x: Array, steps: int) -> bool:
+    def is_due(self, problem: Problem, x: Array, steps: int) -> bool:
         """After so many steps of a round."""
         if steps % OUT_OF_SCALE_STEPS or not self.is_possible:
             return False
@@ -30,6 +31,7 @@ class Rescaling:
         is_wrong = units > OUT_OF_SCALE or (self._count > 0 and 0 < units < 1 / OUT_OF_SCALE)
         return is_wrong and problem.check(problem.at(x)).violation <= NEARLY_FEASIBLE
 
-    def apply(self, problem: Smoothed, x: Array, scale: Array | None) -> Smoothed:
+    @stage("scales")
+    def apply(self, problem: Problem, x: Array, scale: Array | None) -> Problem:
         self._count += 1
         return problem.rescaled(x, scale)

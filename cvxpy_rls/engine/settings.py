@@ -5,18 +5,20 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from cvxpy_rls.engine.progress import Progress
+from cvxpy_rls.engine.progress import AlgorithmName, Progress
 
+ALGORITHMS = ("auto", *get_args(AlgorithmName))
 METHODS = ("quasi_newton", "subgradient", "prox_linear")
 
 
 @dataclass(frozen=True)
 class Settings:
-    fom: str = "quasi_newton"  # the default method, or one of the paper's two
+    algorithm: str = "auto"  # one that is named runs alone
+    fom: str = "quasi_newton"  # the level-set method's steps: the default, or one of the paper's two
     eps: float = 1e-6  # relative tolerance on violation, gap and stationarity
     max_iters: int = 10_000  # steps; in the paper's methods each moves every copy that is awake
     time_limit: float = math.inf  # seconds, compilation included
@@ -24,7 +26,7 @@ class Settings:
     callback: Callable[[Progress], Any] | None = None  # called after every round; a true result stops the solve
     feasible: bool = False  # return a point that meets the inequalities exactly
     presolve: bool = True  # take slack variables, named residuals and the like out of a CVXPY model first
-    # The default method reads only `initial_level` of the rest.
+    # Quasi-Newton steps read only `initial_level` of the rest.
     level_step: float = 0.5  # the paper's α: each level is the one below plus this share of its P
     restart_factor: float = 0.9  # the paper's B: a copy restarts when its P has fallen to this share
     initial_level: float | None = None  # the paper's r_ini, meant to be below the optimum; None finds one
@@ -46,9 +48,14 @@ def _flag(value: Any) -> bool:
     return isinstance(value, bool | np.bool_ | Integral) and value in (0, 1)
 
 
+def _one_of(names: tuple[str, ...]) -> tuple[Callable[[Any], bool], str]:
+    return lambda value: isinstance(value, str) and value in names, "one of " + ", ".join(map(repr, names))
+
+
 _SHARE = (_number(0, 1), "a number between 0 and 1")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "fom": (lambda value: isinstance(value, str) and value in METHODS, "one of " + ", ".join(map(repr, METHODS))),
+    "algorithm": _one_of(ALGORITHMS),
+    "fom": _one_of(METHODS),
     "eps": _SHARE,
     "max_iters": (_count, "a whole number of at least 1"),
     "time_limit": (_number(0, math.inf), "a positive number of seconds"),
@@ -100,6 +107,13 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
             f"The RLS option level_step ({settings.level_step}) must be below "
             f"restart_factor ({settings.restart_factor})."
         )
+    if settings.algorithm not in ("auto", "level_set"):
+        for name in ("fom", "initial_level"):
+            if getattr(settings, name) != getattr(Settings, name):
+                raise ValueError(
+                    f"The RLS option {name}={given[name]!r} is for the level-set method, and cannot go with "
+                    f"algorithm={settings.algorithm!r}. Leave one of them out."
+                )
     return settings
 
 

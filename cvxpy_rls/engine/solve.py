@@ -1,45 +1,45 @@
-"""A whole solve with the default method: the main run, and the runs with no objective that some claims need."""
+"""A whole solve: the main run, and the runs with no objective that some claims need."""
+
+from typing import cast
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.algorithm import Memory, Start
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.judge import SUSPECT, Goal, is_interior
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.driver import Driver, Result
-from cvxpy_rls.engine.level_set.quasi_newton import Memory, QuasiNewton
-from cvxpy_rls.protocol import Smoothed
+from cvxpy_rls.engine.run import Run
+from cvxpy_rls.protocol import P, Problem, Smoothed
 
 # The search for an interior point tightens the inequalities by these shares of their natural size, in turn.
 MARGINS = (1e-2, 1e-4, 1e-6)
 
 
-def solve_smoothed(problem: Smoothed, x: Array, driver: Driver, memory: Memory | None) -> tuple[Result, Memory | None]:
+def solve_smoothed(
+    oracle: Smoothed[P], x: Array, driver: Driver, memory: Memory | None
+) -> tuple[Result, Memory | None]:
+    problem = cast(Problem, oracle)
     settings, anchor = driver.settings, None
     if settings.feasible:
         # First, so that a limit which ends the main run finds the means to mend its point at hand.
-        anchor, cut_short = _interior_point(problem, x, driver)
+        anchor, cut_short = _find_anchor(problem, x, driver)
         if cut_short is not None:
             return driver.finish(*_flag_infeasible(*cut_short)), None
-    method = QuasiNewton(
-        problem,
-        x,
-        driver,
-        memory,
-        anchor=anchor,
-        is_warm=memory is not None or not np.array_equal(x, problem.clip(0 * x)),
-    )
+    is_warm = memory is not None or not np.array_equal(x, problem.clip(0 * x))
+    method = Run(Start(problem, x, is_warm, memory), driver, anchor=anchor)
     ending, answer = driver.run(method)
     if ending is SUSPECT:
         # From the start again: the method's own point may have been driven far out by its huge multipliers.
-        ending, answer = driver.run(QuasiNewton(problem.feasibility(0.0), x, driver))
+        ending, answer = driver.run(Run(Start(problem.feasibility(0.0), x), driver))
         if ending not in (termination.INFEASIBLE, termination.INTERRUPTED, termination.STOPPED):
             ending, answer = driver.run(method)
         elif ending is not termination.INFEASIBLE:
             answer = method.best()
     if ending in (termination.UNBOUNDED, termination.DIVERGED) and anchor is None:
         # A ray proves nothing about a problem that has no feasible point.
-        found, witness = driver.run(QuasiNewton(problem.feasibility(0.0), x, driver))
+        found, witness = driver.run(Run(Start(problem.feasibility(0.0), x), driver))
         if not found.status.startswith("optimal"):
             ending, answer = found, witness if found is termination.INFEASIBLE else _unproven(witness)
     if not ending.status.startswith(("optimal", "user_limit")):
@@ -49,12 +49,12 @@ def solve_smoothed(problem: Smoothed, x: Array, driver: Driver, memory: Memory |
     return driver.finish(ending, answer), method.memory
 
 
-def _interior_point(problem: Smoothed, x: Array, driver: Driver) -> tuple[Array | None, tuple[Ending, Answer] | None]:
-    """The point if there is one, and how the solve ends if a limit came first."""
+def _find_anchor(problem: Problem, x: Array, driver: Driver) -> tuple[Array | None, tuple[Ending, Answer] | None]:
+    """A point strictly inside the inequalities if there is one, and how the solve ends if a limit came first."""
     if is_interior(start := problem.settle(x), driver.settings.eps):
         return start.x, None
     for margin in MARGINS:
-        ending, answer = driver.run(QuasiNewton(problem.feasibility(margin), x, driver, goal=Goal.INTERIOR))
+        ending, answer = driver.run(Run(Start(problem.feasibility(margin), x), driver, Goal.INTERIOR))
         if ending is termination.OPTIMAL:
             return answer.check.x, None
         if ending in termination.LIMITS:

@@ -1,184 +1,260 @@
-"""Which kind of step a round takes. Structure and counted work decide, so a solve is repeatable."""
+"""Which algorithm runs, when it hands over, and why. Structure and counted work decide, so a solve is repeatable.
+
+The level-set method needs no set-up, so it runs unless another is expected to cost less than it will, or than it has.
+The others bid for that. Their bids are first bounded from the outline of the conic form, which is written out only when
+that bound could win.
+"""
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from typing import TypeVar
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_rls.engine.admm.splitting import Splitting
-from cvxpy_rls.engine.conic_algorithm import Carried, UnfoldedSteps
-from cvxpy_rls.engine.interior_point import predictor_corrector as barrier
-from cvxpy_rls.engine.interior_point.near_rows import NearRows, ThinBarrier
-from cvxpy_rls.engine.interior_point.predictor_corrector import Barrier
+from cvxpy_rls import costs
+from cvxpy_rls.conic_form import ConicForm, Dialect
+from cvxpy_rls.engine.admm.splitting import ADMM
+from cvxpy_rls.engine.algorithm import Algorithm, Memory, Start
+from cvxpy_rls.engine.claims.judge import Candidate
+from cvxpy_rls.engine.claims.termination import Answer
+from cvxpy_rls.engine.conic_algorithm import PROMISING, ConicAlgorithm, in_time
+from cvxpy_rls.engine.interior_point.near_rows import NearRows
+from cvxpy_rls.engine.interior_point.predictor_corrector import InteriorPoint
+from cvxpy_rls.engine.level_set.rounds import WARM_TOLERANCE
+from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.linalg.metric import AFFORDABLE, MOST_BYTES, SPARE_BYTES
-from cvxpy_rls.linalg.plans import DENSE_FLOP
-from cvxpy_rls.protocol import Point, Smoothed
 from cvxpy_rls.runtime.memory import available_bytes
-from cvxpy_rls.runtime.waiting import wait_for
 
-T = TypeVar("T")
-
-# A quasi-Newton step costs about this many passes, beside its metric. It moves few rows across their kinks, so a solve
-# takes about 10 + 3 √k of them where k rows can end at one.
-STEP_PASSES = 3.0
-LEAST_STEPS, STEPS_PER_ROOT = 10.0, 3.0
-
-# With a constraint in P, whose sum over the data needs no rows, other steps must look this many times cheaper.
-# Up to this many entries there is no data to speak of, and barrier steps take half the time.
+# With a constraint in P, whose sum over the data needs no rows, a bid must be this many times lower.
+# Up to this many entries there is no data to speak of, and the interior-point method takes half the time.
 LEVEL_ADVANTAGE = 3.0
 TINY = 1000
 
-# What writing the rows out costs at all, and a step on them for each entry, in dense entries read.
-SETUP_COST = 5e6
-ENTRY_COST = 25.0
+# More entries than this, plus so many a row, are data. They are not copied while the level-set method does as expected.
+FREE_ENTRIES = 4e5
+ENTRIES_PER_ROW = 8.0
 
-# More entries than this, plus so many a row, are data. They are not copied while the quasi-Newton steps do as expected.
-FREE_ENTRIES, ENTRIES_PER_ROW = 4e5, 8.0
-
-# A start that is given may be nearly right, which only the quasi-Newton steps can use. They get this many to show it.
+# A start that is given may be nearly right, which only the level-set method can use. It gets so many steps to show it.
 WARM_STEPS = 12
 
-# What going on with barrier steps costs in a model of any size, beside what it saves.
+# What going on with the interior-point method costs in a model of any size, beside what it saves.
 QUICK = 3e7
 
-# From this error the quasi-Newton steps seldom need as much again as they have had.
+# From this error the level-set method seldom needs as much again as it has had.
 NEAR = 1e-2
 
-# A step of this cost can take half a second, since the fill of a grid is guessed several times too low.
-LONG_STEP = 5e7
-
-# Writing the rows out and estimating their fill take as long as this many steps would with no fill.
+# Writing the conic form out and analysing its fill take as long as this many steps would with no fill.
 SETUP_STEPS = 10
 
+CONIC_ALGORITHMS: tuple[type[ConicAlgorithm], ...] = (ADMM, InteriorPoint)
 
-class Choice:
-    def __init__(
-        self,
-        problem: Smoothed,
-        eps: float,
-        is_warm: bool,
-        carried: Carried | None,
-        start_error: float,
-        out_of_time: Callable[[], bool],
-    ) -> None:
-        """`carried` is what such steps left, if the last solve ended in them. The error is the start's."""
-        self._problem, self._eps, self._carried = problem, eps, carried
-        self._out_of_time = out_of_time
-        self._outline = outline = problem.outline
-        self._waiting, self._least = list[UnfoldedSteps](), math.inf  # until the rows are written out, a bound on cost
-        self.current: UnfoldedSteps | None = None
-        self.error = math.inf  # of the quasi-Newton steps' last round
-        self._steps, self._step_cost = 0, 0.0
-        if outline is None:
-            return
-        size, has_level = len(problem.scales.variables), len(problem.scales.slopes) > 1
-        self._usual = LEAST_STEPS + STEPS_PER_ROOT * math.sqrt(min(size, outline.kinks))
-        self._step_cost = STEP_PASSES * (problem.work + outline.decompositions)
-        sums_data = has_level and outline.entries > TINY and not outline.decompositions
-        self._advantage = LEVEL_ADVANTAGE if sums_data else 1.0
-        self._is_data = outline.entries > FREE_ENTRIES + ENTRIES_PER_ROW * outline.rows and not outline.decompositions
-        self._is_warm = is_warm
-        gram = min(outline.pairs, DENSE_FLOP * min(size, outline.rows) * outline.entries)
-        step = ENTRY_COST * outline.entries + gram + barrier.ROW_COST * outline.rows + barrier.CONE_COST
-        self._least = SETUP_COST + outline.setup + Barrier.usual_steps * step
-        # In a small model, a few quasi-Newton steps cost less than writing the rows out again.
-        is_quick = start_error <= NEAR and WARM_STEPS * self._step_cost < QUICK
-        self._resumes = carried is not None and (max(carried.errors) > eps or not is_quick)
-        self._near_rows = NearRows(problem, outline.decompositions, self._usual * self._step_cost)
 
-    def thin(self, point: Point) -> None:
-        """Try the rows that matter near a point which solves a nearby problem."""
-        self._take_up(None if self._outline is None else self._near_rows.steps(point), None)
+class Refused(Exception):
+    """The algorithm that was asked for cannot take the problem."""
 
-    def _take_up(self, steps: UnfoldedSteps | None, carried: Carried | None) -> None:
-        """Steps whose first factor fails are not taken."""
-        self.current = None
-        if steps is not None:
-            with suppress(np.linalg.LinAlgError):
-                self._in_time(partial(steps.begin, self._eps, carried), steps.step_cost)
-                self.current = steps
 
-    def step(self) -> bool:
-        """One of the current steps. Returns whether their round is over."""
-        assert self.current is not None
-        return self._in_time(self.current.step, self.current.step_cost)
+class Choice(NamedTuple):
+    algorithm: Algorithm  # started
+    reason: str
 
-    def _in_time(self, work: Callable[[], T], cost: float) -> T:
-        """Long work goes to another thread, so that the time limit and Ctrl-C need not wait for it."""
-        return wait_for(work, self._out_of_time) if cost > LONG_STEP else work()
+
+class Strategy:
+    def __init__(self, start: Start, settings: Settings, level_set: Algorithm, out_of_time: Callable[[], bool]) -> None:
+        self._start, self._settings, self._out_of_time = start, settings, out_of_time
+        self._level_set = level_set
+        self._level_set_start: Start | None = start  # None once it has begun, and can go on where it stands
+        self._steps = 0  # of the level-set method
+        self._error = math.inf  # of its last round
+        self._bids: list[ConicAlgorithm] | None = None  # the lowest first, once the conic form is written out
+        self._next: Choice | None = None
+        self._obstacle = self._find_obstacle(InteriorPoint.dialect)
+        if (conic := start.problem.conic) is not None:
+            self._conic = conic
+
+    def _find_obstacle(self, dialect: Dialect) -> str | None:
+        conic = self._start.problem.conic
+        return "the functions are known only by calling them" if conic is None else conic.obstacle(dialect)
+
+    def before_step(self, current: Algorithm | None) -> Choice | None:
+        """The algorithm that takes over, if one does."""
+        if (choice := self._next) is not None:
+            self._next = None
+            return choice
+        if current is None and self._settings.algorithm != "auto":
+            return self._asked_for()
+        if current is None and (choice := self._near_rows()) is not None:
+            return choice
+        if self._settings.algorithm != "auto" or current not in (None, self._level_set):
+            return None
+        self._steps += 1
+        if self._obstacle is None and (choice := self._winning_bid()) is not None:
+            return choice
+        return self._to_level_set(self._why_level_set()) if current is None else None
+
+    def after_round(self, current: Algorithm, candidate: Candidate, answer: Answer) -> bool:
+        """Whether some algorithm goes on."""
+        if current is self._level_set:
+            self._error = answer.error
+            return True
+        is_outbid = bool(self._bids) and current.name == "admm" and current.spent > self._lowest_bid
+        if not (current.has_given_up or is_outbid):
+            return True
+        if self._settings.algorithm != "auto":
+            return False
+        if answer.error <= PROMISING:
+            memory = Memory(candidate.problem, candidate.duals, False, current.name, None)
+            self._level_set_start = Start(candidate.problem, candidate.point.x, True, memory, answer)
+        cause = f"{current.name} " + ("can get no further" if current.has_given_up else "has cost as much as this will")
+        is_last = current.name == "interior_point" and self._bids is not None
+        if is_last:
+            self._bids = []
+        self._next = self._take_bid(cause) or self._to_level_set(cause)
+        return True
+
+    def _asked_for(self) -> Choice:
+        name, reason = self._settings.algorithm, "it was asked for"
+        if name == self._level_set.name:
+            return self._to_level_set(reason)
+        kind = next(kind for kind in CONIC_ALGORITHMS if kind.name == name)
+        if (obstacle := self._find_obstacle(kind.dialect)) is None:
+            memory = available_bytes() / 2
+            algorithm = in_time(lambda: self._bid(kind, self._conic.form(kind.dialect), memory), *self._setup)
+            if algorithm.step_cost < math.inf:
+                algorithm.start(self._start)
+                return Choice(algorithm, reason)
+            obstacle = f"its factor would take {algorithm.bytes / 1e9:.3g} GB, and may take {memory / 1e9:.3g} GB"
+        raise Refused(f"algorithm={name!r} cannot take this problem: {obstacle}. Use algorithm='auto'.")
+
+    def _to_level_set(self, reason: str) -> Choice:
+        if self._level_set_start is not None:
+            self._level_set.start(self._level_set_start)
+            self._level_set_start = None
+        return Choice(self._level_set, reason)
+
+    def _why_level_set(self) -> str:
+        if self._obstacle is not None:
+            return self._obstacle
+        if self._is_data:
+            return "it reads the data in place, and the others would copy it"
+        return "it can use the start that was given" if self._trial_steps else "it is expected to cost the least"
+
+    def _near_rows(self) -> Choice | None:
+        """After a nearby problem's solution, the rows that were far from their thresholds can be left out."""
+        memory = self._start.memory
+        if self._obstacle is not None or memory is None or not memory.is_solved or self._start.error <= WARM_TOLERANCE:
+            return None
+        algorithm = NearRows(self._conic, self._settings.eps, self._usual_steps * self._step_cost, self._out_of_time)
+        algorithm.start(self._start)
+        return None if algorithm.has_given_up else Choice(algorithm, "few rows matter near the last solution")
+
+    # The bids.
+
+    def _winning_bid(self) -> Choice | None:
+        if self._bids is None:
+            if self._least_bid > self._level_set_cost(0.0):
+                return None
+            self._bids = in_time(self._collect_bids, *self._setup)
+        if not self._bids or self._lowest_bid > self._level_set_cost(self._bids[0].step_cost):
+            return None
+        if self._resumes:
+            return self._take_bid("the last solve ended in it")
+        if self._steps == 1:
+            return self._take_bid("it is expected to cost the least")
+        return self._take_bid("it is expected to cost less than going on")
 
     @property
-    def carried(self) -> Carried | None:
-        """What is worth going on from. An iterate on a working set of rows is not."""
-        return None if self.current is None or isinstance(self.current, ThinBarrier) else self.current.carried
+    def _lowest_bid(self) -> float:
+        return self._bids[0].expected_cost if self._bids else math.inf
 
-    def turn(self, metric_cost: float) -> UnfoldedSteps | None:
-        """Before each step, given what the metric has cost so far. None stands for a quasi-Newton step."""
-        if self.current is not None:
-            return self.current
-        self._steps += 1
-        if self._least < math.inf and self._least <= self._rival(metric_cost, 0.0):
-            self._waiting = self._in_time(self._options, SETUP_STEPS * self._least / Barrier.usual_steps)
-            self._least = math.inf
-        if self._waiting and _cost(self._waiting[0]) <= self._rival(metric_cost, self._waiting[0].step_cost):
-            self._next_kind()
-        return self.current
+    def _take_bid(self, reason: str) -> Choice | None:
+        """One whose first factor fails is passed over."""
+        while self._bids:
+            algorithm = self._bids.pop(0)
+            try:
+                algorithm.start(self._start)
+            except np.linalg.LinAlgError:
+                continue
+            return Choice(algorithm, reason)
+        return None
 
-    def _rival(self, metric_cost: float, factor_cost: float) -> float:
-        """What the quasi-Newton steps are taken to cost: as much as usual, or as they have; less near the end."""
+    def _collect_bids(self) -> list[ConicAlgorithm]:
+        """ADMM is for matrices alone: elsewhere its factor costs what a step of the interior-point method does."""
+        outline = self._conic.outline
+        # Asking the system takes a millisecond, so a model whose dense factor would be small does not.
+        is_small = 8 * (outline.rows + len(self._start.x)) ** 2 <= SPARE_BYTES
+        memory = MOST_BYTES if is_small else min(MOST_BYTES, available_bytes() / 4)
+        bids, form = list[ConicAlgorithm](), None
+        for kind in CONIC_ALGORITHMS if outline.decompositions else (InteriorPoint,):
+            if self._conic.obstacle(kind.dialect) is None:
+                if form is None or outline.has_kinked_atoms:
+                    form = self._conic.form(kind.dialect)
+                bids.append(self._bid(kind, form, memory))
+        last = self._start.memory.algorithm if self._start.memory else None
+        affordable = (bid for bid in bids if bid.step_cost < math.inf)
+        return sorted(affordable, key=lambda bid: (bid.name != last, bid.expected_cost))
+
+    def _bid(self, kind: type[ConicAlgorithm], form: ConicForm, memory: float) -> ConicAlgorithm:
+        return kind(self._conic, form, self._settings.eps, memory, self._out_of_time)
+
+    @cached_property
+    def _least_bid(self) -> float:
+        """What the interior-point method would cost with no fill."""
+        outline = self._conic.outline
+        gram = min(outline.pairs, costs.DENSE_FLOP * min(len(self._start.x), outline.rows) * outline.entries)
+        step = costs.CONIC_ENTRY * outline.entries + gram + costs.interior_point_step(outline.rows, blocks=1)
+        return costs.CONIC_SETUP + outline.setup + costs.INTERIOR_POINT_STEPS * step
+
+    @property
+    def _setup(self) -> tuple[float, Callable[[], bool]]:
+        return SETUP_STEPS * self._least_bid / costs.INTERIOR_POINT_STEPS, self._out_of_time
+
+    # What they bid against.
+
+    def _level_set_cost(self, factor_cost: float) -> float:
+        """As much as usual, or as it has cost so far; less near the end."""
         if self._resumes:
             return math.inf
-        if self._steps <= (self._usual if self._is_data else WARM_STEPS * self._is_warm):
+        if self._steps <= self._trial_steps:  # it gets these before it is judged
             return 0.0
-        # Where a factor is affordable they make one too, of half the size.
-        usual = self._usual * (self._step_cost + min(factor_cost, AFFORDABLE) / 2)
-        spent = self._steps * self._step_cost + metric_cost
-        return (spent / 2 if self.error <= NEAR else max(usual, spent)) / self._advantage
+        spent = self._step_cost + (self._level_set.spent if self._level_set_start is None else 0.0)
+        if self._error <= NEAR:
+            return spent / 2 / self._advantage
+        # Where a factor is affordable it makes one too, of half the size.
+        usual = self._usual_steps * (self._step_cost + min(factor_cost, AFFORDABLE) / 2)
+        return max(usual, spent) / self._advantage
 
-    def _options(self) -> list[UnfoldedSteps]:
-        """Splitting steps are for matrices alone: elsewhere their factor costs what a barrier step does."""
-        assert self._outline is not None
-        options, form = list[UnfoldedSteps](), None
-        # Asking the system takes a millisecond, so a model whose dense factor would be small does not.
-        is_small = 8 * (self._outline.rows + len(self._problem.scales.variables)) ** 2 <= SPARE_BYTES
-        memory = MOST_BYTES if is_small else min(MOST_BYTES, available_bytes() / 4)
-        for kind in (Splitting, Barrier) if self._outline.decompositions else (Barrier,):
-            if form is None or self._outline.has_kinked_atoms:
-                form = self._problem.unfolded(keeps_kinks=kind is Splitting)
-            if form is not None and (kind is Barrier or not any(span.curve for span in form.spans)):
-                options.append(kind(form, self._outline.decompositions, memory))
-        last = self._carried and self._carried.kind
-        return sorted(
-            (steps for steps in options if _cost(steps) < math.inf), key=lambda s: (type(s) is not last, _cost(s))
-        )
+    @cached_property
+    def _resumes(self) -> bool:
+        """Whether to go on from the iterate that the last solve's interior-point method or ADMM left."""
+        memory = self._start.memory
+        if memory is None or memory.algorithm == self._level_set.name or memory.state is None:
+            return False
+        # In a small model, a few steps of the level-set method cost less than writing the conic form out again.
+        is_quick = memory.is_solved and WARM_STEPS * self._step_cost < QUICK and self._start.error <= NEAR
+        return not is_quick
 
-    @property
-    def is_spent(self) -> bool:
-        """After a round: whether the steps can get no further, or have cost as much as the next kind would."""
-        assert self.current is not None
-        spent = self.current.steps * self.current.step_cost
-        outbid = bool(self._waiting) and isinstance(self.current, Splitting) and spent > _cost(self._waiting[0])
-        return self.current.has_stalled or outbid or isinstance(self.current, ThinBarrier)
+    @cached_property
+    def _trial_steps(self) -> float:
+        if self._is_data:
+            return self._usual_steps
+        return WARM_STEPS if self._start.is_warm else 0
 
-    def move_on(self, point: Point) -> None:
-        """From spent steps, which ended at this point."""
-        if isinstance(self.current, ThinBarrier):
-            self.thin(point)
-        else:
-            self._next_kind()
+    @cached_property
+    def _usual_steps(self) -> float:
+        return costs.level_set_steps(min(len(self._start.x), self._conic.outline.kinks))
 
-    def _next_kind(self) -> None:
-        """Steps that stalled from a warm start begin again from a cold one."""
-        steps = self.current
-        if steps is None or not (steps.is_warm and steps.has_stalled):
-            is_last = isinstance(steps, Barrier) or not self._waiting
-            steps, self._waiting = (None, []) if is_last else (self._waiting[0], self._waiting[1:])
-        self._take_up(steps, self._carried)
-        self._carried = None
+    @cached_property
+    def _step_cost(self) -> float:
+        return costs.level_set_step(self._start.problem.work, self._conic.outline.decompositions)
 
+    @cached_property
+    def _is_data(self) -> bool:
+        outline = self._conic.outline
+        return outline.entries > FREE_ENTRIES + ENTRIES_PER_ROW * outline.rows and not outline.decompositions
 
-def _cost(steps: UnfoldedSteps) -> float:
-    return steps.usual_steps * steps.step_cost
+    @cached_property
+    def _advantage(self) -> float:
+        outline = self._conic.outline
+        has_level = len(self._start.duals) > 0
+        return LEVEL_ADVANTAGE if has_level and outline.entries > TINY and not outline.decompositions else 1.0

@@ -9,18 +9,22 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_rls.engine.progress import Stats
+from cvxpy_rls.records import WithAlgorithm
 from cvxpy_rls.runtime.quiet import without_warnings
 
 
-class Row(NamedTuple):
-    """One solver's result. A figure that the solver did not give is NaN."""
-
+class _Result(NamedTuple):
     solver: str
     status: str  # CVXPY's, or "not installed", or "failed"
     value: float = math.nan
     violation: float = math.nan  # of the worst constraint or variable attribute, in its own units
     seconds: float = math.nan  # the whole of `solve`, compilation included
     error: str = ""  # what a failed solve raised
+
+
+class Row(WithAlgorithm, _Result):
+    """One solver's result. A figure that the solver did not give is NaN, and only RLS names an `algorithm`."""
 
 
 class Comparison(tuple[Row, ...]):
@@ -33,15 +37,21 @@ class Comparison(tuple[Row, ...]):
         body = [
             [r.solver, r.status, show(r.value, ".8g"), show(r.violation, ".1e"), show(r.seconds, ".3f")] for r in self
         ]
-        return [list(Row._fields[:-1]), *body]
+        cells = [list(Row._fields[:-1]), *body]
+        if any(algorithms := [row.algorithm for row in self]):
+            for line, algorithm in zip(cells, ["algorithm", *algorithms], strict=True):
+                line.append(algorithm)
+        return cells
 
     def _notes(self) -> list[str]:
         return [f"{row.solver}: {row.error}" for row in self if row.error]
 
     def __repr__(self) -> str:
         cells = self._cells()
-        forms = [f"{side}{max(len(row[column]) for row in cells)}" for column, side in enumerate("<<>>>")]
-        return "\n".join(["  ".join(map(format, row, forms)) for row in cells] + self._notes())
+        forms = [
+            f"{side}{max(len(row[column]) for row in cells)}" for column, side in enumerate("<<>>><"[: len(cells[0])])
+        ]
+        return "\n".join(["  ".join(map(format, row, forms)).rstrip() for row in cells] + self._notes())
 
     def _repr_html_(self) -> str:
         def wrap(tag: str, texts: list[str]) -> str:
@@ -57,7 +67,7 @@ class Comparison(tuple[Row, ...]):
 def compare(
     problem: cp.Problem, solvers: Iterable[Any] | Mapping[Any, Mapping[str, Any]] = ("RLS", "CLARABEL", "ECOS", "SCS")
 ) -> Comparison:
-    """Solve a problem from cold with each solver, and tabulate status, value, violation and seconds.
+    """Solve a problem from cold with each solver, and tabulate status, value, violation, seconds and RLS's algorithm.
 
     `solvers` holds names or instances, such as `RLS(eps=1e-3)`, or maps each of them to its options for `solve`. A
     solver that fails or is not installed gets a row that says so. The problem's status, values and duals stay as they
@@ -102,7 +112,10 @@ def _attempt(problem: cp.Problem, solver: Any, options: Mapping[str, Any]) -> Ro
             return Row(name, "failed", seconds=time.perf_counter() - began, error=message)
         seconds = time.perf_counter() - began
         violation = _violation(problem) if problem.status in cp.settings.SOLUTION_PRESENT else math.nan
-    return Row(name, problem.status, math.nan if value is None else float(value), violation, seconds)
+    stats = problem.solver_stats and problem.solver_stats.extra_stats
+    algorithm = stats.algorithm if isinstance(stats, Stats) else ""
+    value = math.nan if value is None else float(value)
+    return Row(name, problem.status, value, violation, seconds, algorithm=algorithm)
 
 
 def _violation(problem: cp.Problem) -> float:

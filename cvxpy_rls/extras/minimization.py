@@ -7,17 +7,20 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from cvxpy.error import SolverError
 from scipy.optimize import Bounds, OptimizeResult
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.batched import RegionDuals
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.paper.bundle import Bundle
-from cvxpy_rls.engine.paper.incumbent import Duals
 from cvxpy_rls.engine.paper.lockstep import Lockstep, solve_batched
 from cvxpy_rls.engine.settings import read_settings
 from cvxpy_rls.engine.solve import solve_smoothed
+from cvxpy_rls.engine.strategy import Refused
 from cvxpy_rls.oracles.callables.functions import Callables, Function
 from cvxpy_rls.oracles.callables.oracle import KinkFound, SmoothedCallables
+from cvxpy_rls.runtime.stopwatch import timing
 from cvxpy_rls.sets.balls import Ball
 from cvxpy_rls.sets.region import Piece, Region
 from cvxpy_rls.sets.simplex import Simplex
@@ -48,15 +51,15 @@ def minimize(
     began, settings, start = time.perf_counter(), read_settings(options), _start(x0)
     functions = [fun, *(constraints if isinstance(constraints, Sequence) else [constraints])]
     region, errors = _region(start.shape, bounds, ball, simplex), dict(np.geterr())
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), timing(began):
         callables = Callables(functions, start, region, errors)
         sizes = f"{start.size} variables, {len(callables.factors) - 1} constraints"
         driver = Driver(settings, began, {"problem": sizes})
         result = _solve(callables, driver)
     answer, stats = result.answer, result.stats
-    duals = answer.multipliers
-    if isinstance(duals, Duals):
-        duals = duals.functions * callables.factors[1:]
+    duals = None if answer.multipliers is None else answer.multipliers.functions
+    if isinstance(answer.multipliers, RegionDuals):
+        duals = answer.multipliers.functions * callables.factors[1:]
     return OptimizeResult(
         x=answer.check.x.reshape(start.shape),
         fun=answer.check.objective,
@@ -79,6 +82,8 @@ def _solve(callables: Callables, driver: Driver) -> Result:
             return solve_smoothed(smoothed, x, driver, None)[0]
         except KinkFound as kink:
             x = kink.x
+        except Refused as refusal:
+            raise SolverError(str(refusal)) from None
     callables.factors = smoothed.scales.slopes[0] / smoothed.scales.slopes
     tolerance = driver.settings.eps * float((callables.factors[1:] * smoothed.sizes).min(initial=np.inf))
     return solve_batched(Bundle if by_default else Lockstep, callables, smoothed, x, driver, tolerance)

@@ -37,12 +37,15 @@ def plot(problem: cp.Problem, against: str = "passes") -> "Figure":
     _draw_values(values, series[against], series, isinstance(problem.objective, cp.Maximize), style)
     _draw_errors(errors, series[against], series, style)
     for axes in (values, errors):
+        _mark_handovers(axes, series[against], [row.algorithm for row in history])
         axes.set_xlabel(_AXES[against])
         axes.locator_params(axis="x", nbins=6)
         axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
     stats = problem.solver_stats.extra_stats
-    figure.suptitle(f"RLS: {problem.status} after {stats.passes:,} passes and {stats.restarts:,} restarts")
+    author = f" by {stats.algorithm}" if stats.algorithm else ""
+    restarts = f" and {stats.restarts:,} restarts" if stats.restarts else ""
+    figure.suptitle(f"RLS: {problem.status}{author} after {stats.passes:,} passes{restarts}")
     return figure
 
 
@@ -55,6 +58,16 @@ def _history(problem: cp.Problem) -> list[Progress]:
     if not stats.history:
         raise ValueError(f"The solve ended before its first round, so there is nothing to draw. {stats.reason}")
     return stats.history
+
+
+def _mark_handovers(axes: Any, x: Array, algorithms: list[str]) -> None:
+    """Where more than one algorithm ran, each is named at its first round."""
+    if len(set(algorithms)) == 1:
+        return
+    for place, algorithm, before in zip(x, algorithms, [None, *algorithms], strict=False):
+        if algorithm != before:
+            axes.axvline(place, color="0.6", linestyle=":")
+            axes.text(place, 0.98, algorithm, rotation=90, va="top", color="0.4", transform=axes.get_xaxis_transform())
 
 
 def _draw_values(axes: Any, x: Array, series: dict[str, Array], maximise: bool, style: dict[str, str]) -> None:

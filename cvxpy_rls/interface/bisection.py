@@ -18,7 +18,7 @@ from cvxpy.settings import EXTRA_STATS
 from cvxpy_rls.compiler.internals import class_name
 from cvxpy_rls.engine.claims.termination import INACCURATE_WITHIN, INTERRUPTED, OUT_OF_TIME, STOPPED, Ending
 from cvxpy_rls.interface.attributes import attribute_violation
-from cvxpy_rls.interface.level_sets import Levels, level_sets
+from cvxpy_rls.interface.level_sets import LevelSets, level_sets
 from cvxpy_rls.interface.rewriting import Task, reductions_for
 from cvxpy_rls.interface.unfinished import ended_by, no_stats, standby_value
 from cvxpy_rls.interface.values import present_value
@@ -64,7 +64,7 @@ def _least_crowding(constraints: list[Any], variables: list[Any]) -> Any:
 
 
 class _Bracket:
-    def __init__(self, levels: Levels, solver: Any, eps: float, options: dict[str, Any]) -> None:
+    def __init__(self, levels: LevelSets, solver: Any, eps: float, options: dict[str, Any]) -> None:
         self._levels, self._solver, self._eps, self._options = levels, solver, eps, options
         self._atoms = {atom.__name__ for atom in levels.problem.atoms()}
         self._ceiling = math.inf  # CVXPY can describe no level from here up

@@ -15,7 +15,7 @@ except ImportError as missing:
     raise ImportError(unsupported(missing.name or "a private module")) from None
 
 
-class Levels(NamedTuple):
+class LevelSets(NamedTuple):
     problem: Any  # the user's, as a minimisation
     constraints: Callable[[float | None], list[Any]]  # convex ones for "objective <= level"; None leaves the level out
     tighten: Callable[[float], float]  # the least value that the objective can take from this one upwards
@@ -48,7 +48,7 @@ class _Unlifted(Dqcp2Dcp):
         return arguments, constraints
 
 
-def level_sets(problem: Any) -> Levels:
+def level_sets(problem: Any) -> LevelSets:
     # CVXPY would take a ratio that is infinite at the variables' present values for one that is infeasible.
     values = [(variable, present_value(variable)) for variable in problem.variables()]
     for variable, _ in values:
@@ -68,4 +68,4 @@ def level_sets(problem: Any) -> Levels:
         # A lazy constraint may be True or False, which a Problem turns into a constraint.
         return cp.Problem(cp.Minimize(0), [*part.constraints, *(make() for make in lazy[id(part)])]).constraints
 
-    return Levels(problem, constraints, tighten)
+    return LevelSets(problem, constraints, tighten)

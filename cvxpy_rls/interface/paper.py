@@ -4,6 +4,7 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.batched import RegionDuals
 from cvxpy_rls.compiler.forms.penalised import Penalised
 from cvxpy_rls.compiler.forms.projected import Projected, ProjectedMultipliers, project
 from cvxpy_rls.compiler.graph import variable_columns
@@ -31,7 +32,7 @@ def solve_paper(
     tolerance = driver.settings.eps * float((factors * sizes)[projected.rows].min(initial=np.inf))
     problem = projected.oracle(factors)
     result = solve_batched(Lockstep, problem, oracle, x, driver, tolerance)
-    if (duals := result.answer.multipliers) is None:
+    if not isinstance(duals := result.answer.multipliers, RegionDuals):
         return result, None
     rows = projected.simple_set.multipliers(duals.x, duals.normal)
     np.add.at(rows, projected.rows, projected.signs * problem.factors[1:] * duals.functions)

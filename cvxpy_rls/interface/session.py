@@ -16,8 +16,8 @@ from cvxpy_rls.compiler.model import Model, build_model
 from cvxpy_rls.compiler.presolve.reduce import presolve
 from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
+from cvxpy_rls.engine.algorithm import Memory
 from cvxpy_rls.engine.driver import Driver, Result
-from cvxpy_rls.engine.level_set.quasi_newton import Memory
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.interface.rewriting import Rewritten
@@ -27,6 +27,8 @@ from cvxpy_rls.interface.warm import Snapshot, same_layout
 from cvxpy_rls.interface.written import WrittenModel
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
+from cvxpy_rls.protocol import Duals
+from cvxpy_rls.runtime.stopwatch import stage
 from cvxpy_rls.runtime.waiting import within
 
 # glibc hands freed arrays back to the system, and pays page faults to get them again, unless it has once freed a larger
@@ -92,7 +94,7 @@ class Session:
             return _solution(problem, compiled, *solve_paper(compiled.solved, form, oracle, x, driver), setup)
         result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory)
         duals = result.answer.multipliers
-        multipliers = None if duals is None else PenalisedMultipliers(form, duals)
+        multipliers = PenalisedMultipliers(form, duals) if isinstance(duals, Duals) else None
         return _solution(problem, compiled, result, multipliers, setup)
 
     def _compile(self, problem: Any, fom: str | None) -> Compiled:
@@ -104,17 +106,19 @@ class Session:
         model = build_model(problem, self._matrices)
         # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
         is_bare = last is not None and last.presolved is None and snapshot.same_signs(last.snapshot)
-        presolved = None if fom is None or is_bare else presolve(model, fom)
+        with stage("presolve"):
+            presolved = None if fom is None or is_bare else presolve(model, fom)
         written = penalise(model)
         form = penalise(presolved.reduced) if presolved else written
         self._compiled = Compiled(snapshot, fom, model, written, presolved, form)
         return self._compiled
 
+    @stage("scales")
     def _oracle(self, compiled: Compiled, feasible: bool) -> tuple[SmoothedOracle, Memory | None]:
         program, snapshot, presolved = compiled.form.program, compiled.snapshot, compiled.presolved
         written = WrittenModel(presolved, compiled.form, compiled.written.program, feasible) if presolved else None
         memory, self._memory = self._memory, None
-        earlier = None if memory is None else memory.problem
+        earlier: object = None if memory is None else memory.problem
         if not isinstance(earlier, SmoothedOracle) or not same_layout(program, earlier.program):
             self._calibrated = snapshot
             return SmoothedOracle(program, calibrate(program), written), None

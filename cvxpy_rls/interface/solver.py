@@ -11,9 +11,11 @@ from cvxpy.reductions.solvers.solver import Solver
 
 from cvxpy_rls.engine.claims.termination import INTERRUPTED, OUT_OF_TIME
 from cvxpy_rls.engine.settings import Settings, read_settings
+from cvxpy_rls.engine.strategy import Refused
 from cvxpy_rls.interface.rewriting import Rewritten, Task
 from cvxpy_rls.interface.session import Session
 from cvxpy_rls.interface.unfinished import cut_short, finite, within_attributes
+from cvxpy_rls.runtime.stopwatch import timing
 from cvxpy_rls.runtime.waiting import OutOfTime, within
 
 # The time at which the user's call began travels among the options, which CVXPY hands on.
@@ -79,13 +81,15 @@ class RLS(Solver):
         if session is None or not warm_start:
             session = Session()
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), timing(began):
                 solution = _solve(session, task, settings, warm_start, began)
         except MemoryError as error:
             # The traceback would keep the solve's arrays alive, and a notebook keeps the traceback.
             shortage, session, solution = str(error), None, None
         except np.linalg.LinAlgError as error:
             raise SolverError(f"RLS failed in floating point: {error}. Bring the data to similar scales.") from error
+        except Refused as refusal:
+            raise SolverError(str(refusal)) from None
         except KeyboardInterrupt:
             session, solution = None, cut_short(task.problem, INTERRUPTED, time.perf_counter() - began)
         if solution is None:

@@ -11,10 +11,10 @@ from cvxpy_rls.compiler.graph import Application, Constraint, variable_columns
 from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.oracles.audit import Auditor
-from cvxpy_rls.oracles.program import Duals, Program
+from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.proofs.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import calibrate
-from cvxpy_rls.protocol import EXCLUDED_RADIUS, SURE, Check, excluded_radius
+from cvxpy_rls.protocol import EXCLUDED_RADIUS, SURE, Check, Duals, excluded_radius
 from cvxpy_rls.records import Record
 
 # A slack that meets its row exactly may miss it by CVXPY's rounding. With `feasible`, the rows gain ten times the

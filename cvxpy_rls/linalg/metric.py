@@ -1,4 +1,4 @@
-"""The metric of the default method: L-BFGS over a base that is built from the atoms' curvature."""
+"""The metric of the level-set method: L-BFGS over a base that is built from the atoms' curvature."""
 
 import math
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from cvxpy_rls.linalg.plans import CHEAP_PASSES, Form, Plan, Planner, may_be_slo
 from cvxpy_rls.linalg.sparse_base import SparseBase
 from cvxpy_rls.protocol import Factor, Point, Surface, Term
 from cvxpy_rls.runtime.memory import available_bytes
+from cvxpy_rls.runtime.stopwatch import stage
 from cvxpy_rls.runtime.waiting import wait_for
 
 # Where a pass costs less than a small one, the full base is used if it costs at most this much.
@@ -48,7 +49,7 @@ class CarryOver(NamedTuple):
 
 
 class Metric:
-    def __init__(self, problem: Surface, carry_over: CarryOver | None, out_of_time: Callable[[], bool]) -> None:
+    def __init__(self, problem: Surface[Point], carry_over: CarryOver | None, out_of_time: Callable[[], bool]) -> None:
         self._out_of_time, self._memory = out_of_time, min(SPARE_BYTES + problem.data_bytes, MOST_BYTES)
         self._spending, self._few_rows = False, FewRowsBase()
         self._steps = self._age = self._lifetime = 0
@@ -60,12 +61,12 @@ class Metric:
         self._is_free: Array | None = None
         self._begin(problem)
 
-    def _begin(self, problem: Surface) -> None:
+    def _begin(self, problem: Surface[Point]) -> None:
         self._problem, self._size, self._pass_cost = problem, len(problem.scales.variables), problem.work
         self._base: Solve | None = None
         self._allow(self._memory)
 
-    def follow(self, problem: Surface, is_free: Array | None) -> None:
+    def follow(self, problem: Surface[Point], is_free: Array | None) -> None:
         """The next steps are on this surface, whose variables are these of the whole problem's, or else all."""
         if is_free is not self._is_free:
             self._begin(problem)
@@ -120,6 +121,7 @@ class Metric:
         if self.exact:
             self.pairs.clear()
 
+    @stage("factors")
     def _build(self, plan: Plan, diagonal: Array, kept: list[Term], guessed: list[Term]) -> None:
         self._guessed = bool(guessed)
         if guessed:

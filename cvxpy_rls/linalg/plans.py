@@ -4,6 +4,7 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
+from cvxpy_rls import costs
 from cvxpy_rls.linalg.dense import DENSE_ROWS_ABOVE
 from cvxpy_rls.linalg.few_rows import FewRowsBase
 from cvxpy_rls.protocol import Term
@@ -11,16 +12,6 @@ from cvxpy_rls.protocol import Term
 # Rows sampled for each variable, and the multiplications that are always affordable, which allow more.
 SAMPLE_ROWS = 20
 FREE_FLOPS = 2e7
-
-# What a multiplication costs in a dense matrix product and in a sparse one.
-DENSE_FLOP = 0.06
-SPARSE_FLOP = 12.0
-
-# What an entry of few sparse rows costs: gathering it, and some ten steps of conjugate gradients.
-ITERATED_ENTRY = 120.0
-
-# What setting up sparse work costs.
-SPARSE_OVERHEAD = 3e5
 
 # A row with more nonzeros than this is broad.
 NARROW = 60
@@ -31,9 +22,8 @@ CHEAP_PASSES = 4
 # A measured fill is taken to hold for the same kinds of rows, down to this share of their pairs of nonzeros.
 SAME_FILL = 0.1
 
-# A base may take half a second from this cost, or from this many pairs in narrow rows, whose fill is not known. A
-# quicker one is not worth a thread, whose own heap adds tens of megabytes.
-SLOW_COST = 1e9
+# A base may take half a second from this many pairs in narrow rows, whose fill is not known. A quicker one is not worth
+# a thread, whose own heap adds tens of megabytes.
 SLOW_PAIRS = 2e5
 
 
@@ -48,10 +38,6 @@ class Plan(NamedTuple):
     form: Form
 
 
-def cholesky_cost(size: float) -> float:
-    return DENSE_FLOP * size**3 / 4 + 6 * size**2
-
-
 def _shapes(terms: list[Term]) -> list[tuple[int, float]]:
     return [shape for term in terms for shape in term.shapes]
 
@@ -61,7 +47,7 @@ def _pairs(shapes: list[tuple[int, float]]) -> float:
 
 
 def may_be_slow(plan: Plan, terms: list[Term]) -> bool:
-    if plan.cost > SLOW_COST:
+    if plan.cost > costs.LONG_METRIC:
         return True
     if plan.form is not Form.SPARSE:
         return False
@@ -108,8 +94,11 @@ class Planner:
         size = self._size
         if 24 * size**2 > self._memory:
             return math.inf
-        gram = sum(rows * min(DENSE_FLOP * size**2 / 2 + 4 * size, SPARSE_FLOP * width**2) for rows, width in shapes)
-        return gram * min(1.0, self._most_rows / sum(rows for rows, _ in shapes)) + cholesky_cost(size)
+        gram = sum(
+            rows * min(costs.DENSE_FLOP * size**2 / 2 + 4 * size, costs.SPARSE_FLOP * width**2)
+            for rows, width in shapes
+        )
+        return gram * min(1.0, self._most_rows / sum(rows for rows, _ in shapes)) + costs.cholesky(size)
 
     def _sparse(self, shapes: list[tuple[int, float]]) -> float:
         size = self._size
@@ -117,9 +106,9 @@ class Planner:
         narrow = sum(rows * width**2 for rows, width in shapes if width <= NARROW)
         if 24 * broad * size + 40 * min(narrow, size**2) > 2 * self._memory:
             return math.inf
-        cost = DENSE_FLOP * broad**2 * (size / 2 + broad / 3) + 20 * broad * size
+        cost = costs.DENSE_FLOP * broad**2 * (size / 2 + broad / 3) + 20 * broad * size
         if narrow:
-            cost += SPARSE_OVERHEAD + SPARSE_FLOP * (narrow + 4 * broad * size)
+            cost += costs.SPARSE_SETUP + costs.SPARSE_FLOP * (narrow + 4 * broad * size)
         return cost + max((fill.cost for fill in self._fills if fill.holds_for(shapes)), default=0.0)
 
     def _few_rows(self, shapes: list[tuple[int, float]]) -> float:
@@ -129,9 +118,11 @@ class Planner:
         if count > size or density > DENSE_ROWS_ABOVE or 60 * entries > self._memory:
             return math.inf
         if self._few_rows_base.iterates:
-            return 10 * SPARSE_OVERHEAD + ITERATED_ENTRY * entries
+            return 10 * costs.SPARSE_SETUP + costs.ITERATED_ENTRY * entries
         if 32 * count**2 + 60 * entries > self._memory:
             return math.inf
         # An entry meets the others of its column, and some columns, such as common words, are far fuller than most.
         meetings = entries * count * (density + 0.1 * DENSE_ROWS_ABOVE)
-        return 10 * SPARSE_OVERHEAD + 3 * (SPARSE_FLOP * (10 * entries + 3 * size + meetings) + cholesky_cost(count))
+        return 10 * costs.SPARSE_SETUP + 3 * (
+            costs.SPARSE_FLOP * (10 * entries + 3 * size + meetings) + costs.cholesky(count)
+        )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, Matrix, flat_index
 from cvxpy_rls.linalg.dense import (
     LEAST_DAMPING,
@@ -17,17 +18,14 @@ from cvxpy_rls.linalg.dense import (
     without_core,
     woodbury_solver,
 )
-from cvxpy_rls.linalg.fill import TooMuchFill, estimate_fill
+from cvxpy_rls.linalg.fill import FREE_FRONT, TooMuchFill, estimate_fill
 from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
-from cvxpy_rls.linalg.plans import NARROW, cholesky_cost
+from cvxpy_rls.linalg.plans import NARROW
 from cvxpy_rls.protocol import Factor
 
 # In rows that never change, the places of pairs of nonzeros are kept: this many for each nonzero, or this many in all.
 SHORT_ROW = 5
 ASSEMBLED_PAIRS = 5e5
-
-# A factor with no longer columns needs no place in the plan: on such patterns QDLDL's order is far the better.
-FREE_FRONT = 500
 
 
 class Pattern:
@@ -49,9 +47,9 @@ class Pattern:
         """Raise `TooMuchFill` unless the factor is affordable."""
         if self.is_diagonal or self._size <= FREE_FRONT:
             return
-        size, cost = self._size, cholesky_cost(self._size) if self._fits_dense else math.inf
+        cost = costs.cholesky(self._size) if self._fits_dense else math.inf
         if not self._dense:
-            fill = estimate_fill(self._rows, self._columns, size)
+            fill = estimate_fill(self._starts, self._columns)
             if fill.entries > self._most_entries:
                 raise TooMuchFill(math.inf)
             if fill.front <= FREE_FRONT:

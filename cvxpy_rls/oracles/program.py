@@ -7,22 +7,15 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
+from cvxpy_rls.cones.cone import Cone
 from cvxpy_rls.oracles.tape import Affines, Node, Role, Sweep, Tape
-from cvxpy_rls.protocol import Check
+from cvxpy_rls.protocol import Check, Duals
 from cvxpy_rls.records import Record
-from cvxpy_rls.sets.base import MultiplierCone
 
 
 class Bounds(NamedTuple):
     lower: Array | float
     upper: Array | float
-
-
-class Duals(NamedTuple):
-    """The multipliers of f_1 to f_m, and each node's gradient: for a constraint's node, that is its multipliers."""
-
-    functions: Array
-    gradients: dict[int, Array]
 
 
 class Written(Protocol):
@@ -71,7 +64,7 @@ class Program(Record):
         return self.tape.forward(affines, kernel), rows
 
 
-def cone_of(node: Node) -> MultiplierCone:
+def cone_of(node: Node) -> Cone:
     assert isinstance(node.rule, Support)
-    assert isinstance(node.rule.dual_set, MultiplierCone)
+    assert isinstance(node.rule.dual_set, Cone)
     return node.rule.dual_set

@@ -1,4 +1,4 @@
-"""The default method's oracle. See `protocol.Smoothed` for what each method promises."""
+"""A compiled model in all the roles of `protocol`, which says what each method promises."""
 
 import copy
 import math
@@ -11,15 +11,15 @@ import numpy as np
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.conic_form import Outline, Unfolded
+from cvxpy_rls.conic_form import ConicForm, Dialect, Outline, Tangents
 from cvxpy_rls.oracles.audit import Auditor, Exact
-from cvxpy_rls.oracles.conic.from_tape import Tightening, unfold
+from cvxpy_rls.oracles.conic.from_tape import Tightening, obstacle, write_conic_form
 from cvxpy_rls.oracles.conic.outline import outline
-from cvxpy_rls.oracles.conic.thinning import split_rows, unfold_thin
+from cvxpy_rls.oracles.conic.thinning import split_rows, write_thin_form
 from cvxpy_rls.oracles.curvature.hessian import Hessian
 from cvxpy_rls.oracles.narrowing import narrow
 from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
-from cvxpy_rls.oracles.program import Duals, Program, Written, cone_of
+from cvxpy_rls.oracles.program import Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
 from cvxpy_rls.oracles.proofs.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
@@ -27,7 +27,8 @@ from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resume
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
 from cvxpy_rls.oracles.terms import gradient_terms
-from cvxpy_rls.protocol import Check, Minorant, Pinned
+from cvxpy_rls.protocol import Check, Duals, Minorant, Pinned
+from cvxpy_rls.runtime.stopwatch import stage
 from cvxpy_rls.sets.groups import dot
 
 # Steps through points this many times further out have cost the affine parts three of their digits.
@@ -191,9 +192,11 @@ class SmoothedOracle(TapeSurface):
     def _pins(self) -> dict[int, Pin]:
         return {} if self._hessian.jacobians.opaque else find_pins(self._tape)
 
-    def pinned(self, point: SmoothedPoint, weights: Array, residual: Array, may_move: bool) -> Pinned | None:
-        if not self._pins or self.constant_objective:
-            return None
+    @property
+    def pins(self) -> "SmoothedOracle | None":
+        return self if self._pins and not self.constant_objective else None
+
+    def pinned(self, point: SmoothedPoint, weights: Array, residual: Array, may_move: bool) -> Pinned[SmoothedPoint]:
         holding, weights = Holding(point.x, residual, may_move), np.append(weights, weights[0])
         for index, pin in self._pins.items():
             weight = self._node_weight(point, weights, index)
@@ -218,22 +221,37 @@ class SmoothedOracle(TapeSurface):
         surface._function_shifts, there.values = point.values - there.values, point.values
         return surface, there
 
+    @property
+    def conic(self) -> "SmoothedOracle":
+        return self
+
     @cached_property
-    def outline(self) -> Outline | None:
+    def outline(self) -> Outline:
         return outline(self._tape, self._hessian.jacobians)
 
-    def unfolded(self, keeps_kinks: bool) -> Unfolded | None:
-        tightening = Tightening(self._mixing[0, 0], self._function_shifts, self._shifts)
-        return unfold(self._tape, self._hessian.jacobians, self.scales, tightening, keeps_kinks)
+    @property
+    def _tightening(self) -> Tightening:
+        return Tightening(self._mixing[0, 0], self._function_shifts, self._shifts)
 
-    def thinned(self, points: Sequence[SmoothedPoint]) -> Unfolded | None:
-        if self.outline is None or self.constant_objective:
+    def obstacle(self, dialect: Dialect) -> str | None:
+        return obstacle(self._tape, self._hessian.jacobians, self._tightening, dialect)
+
+    @stage("compile")
+    def form(self, dialect: Dialect) -> ConicForm:
+        return write_conic_form(self._tape, self._hessian.jacobians, self.scales, self._tightening, dialect)
+
+    @stage("compile")
+    def thin_form(self, dialect: Dialect, points: Sequence[SmoothedPoint]) -> ConicForm | None:
+        if self.constant_objective:
             return None
-        tape, jacobians, arguments = self._tape, self._hessian.jacobians, [point.sweep.arguments for point in points]
-        splits = split_rows(tape, jacobians, self.outline.entries, arguments, self.calibration.row_norms)
-        return unfold_thin(tape, jacobians, self.scales, splits, points[0].x, arguments[0]) if splits else None
+        jacobians = self._hessian.jacobians
+        arguments = [point.sweep.arguments for point in points]
+        splits = split_rows(self._tape, jacobians, self.outline.entries, arguments, self.calibration.row_norms)
+        if not splits:
+            return None
+        return write_thin_form(self._tape, jacobians, self.scales, dialect, splits, points[0].x, arguments[0])
 
-    def touching(self, x: Array, tangents: dict[int, Array]) -> tuple["SmoothedOracle", SmoothedPoint]:
+    def touching(self, x: Array, tangents: Tangents) -> tuple["SmoothedOracle", SmoothedPoint]:
         other = copy.copy(self)
         other.softenings, other._hessian = dict(self.softenings), self._hessian.afresh()
 

@@ -42,7 +42,7 @@ class Layer(Record):
 
 class Role(Enum):
     ATOM = auto()
-    CONSTRAINT = auto()  # the rule is the support function of a `MultiplierCone`
+    CONSTRAINT = auto()  # the rule is the support function of a `Cone`
     DOMAIN = auto()  # likewise, and it must hold exactly, or some atom has no value
 
 

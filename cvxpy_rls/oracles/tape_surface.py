@@ -1,10 +1,10 @@
 """A tape's smoothed functions, with all that a step needs of them. See `protocol.Surface`."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import numpy as np
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.atoms.smooth import Quadratic
 from cvxpy_rls.oracles.audit import Exact
@@ -13,10 +13,6 @@ from cvxpy_rls.oracles.scales.softening import Softening
 from cvxpy_rls.oracles.tape import Adjoints, Affines, Kernel, Node, Sweep, Tape, advance
 from cvxpy_rls.protocol import Scales, Term
 from cvxpy_rls.records import Record
-
-# What an entry of a node and a call into NumPy cost, in dense entries read.
-ENTRY_COST = 40
-CALL_COST = 30_000
 
 
 class SmoothedPoint(Record):
@@ -44,20 +40,17 @@ class TapeSurface:
 
     @property
     def work(self) -> float:
-        products = sum(2 * matrix.work + CALL_COST for matrix in self._tape.maps)
-        products += sum(node.rule.data_work for node in self._tape.nodes.values())
-        return (
-            CALL_COST
-            + products
-            + sum(ENTRY_COST * node.layer.size + 4 * CALL_COST for node in self._tape.nodes.values())
-        )
+        nodes = self._tape.nodes.values()
+        products = sum(2 * matrix.work + costs.NUMPY_CALL for matrix in self._tape.maps)
+        atoms = sum(node.rule.data_work + costs.ATOM_ENTRY * node.layer.size + 4 * costs.NUMPY_CALL for node in nodes)
+        return costs.NUMPY_CALL + products + atoms
 
     @property
     def data_bytes(self) -> float:
         forms = [node.rule.matrix for node in self._tape.nodes.values() if isinstance(node.rule, Quadratic)]
         return sum(8 * form.size for form in forms) + sum(matrix.bytes for matrix in set(self._tape.maps))
 
-    def _smoothing(self, index: int) -> tuple[Any, Array | float]:
+    def _smoothing(self, index: int) -> tuple[Array | float, Array | float]:
         """The node's centre and mu."""
         state = self.softenings.get(index)
         return (0.0, 0.0) if state is None else (state.centre, state.mu)

@@ -1,10 +1,29 @@
 """Unit balls, whose support functions are the dual norms."""
 
+import math
+
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.sets.base import Blocks, ConvexSet
-from cvxpy_rls.sets.groups import TINY, length, masked
+from cvxpy_rls.sets.base import Blocks, ConvexSet, masked
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Writer,
+    above,
+    group_sizes,
+    share,
+    stack,
+)
+from cvxpy_rls.sets.groups import TINY, length
+from cvxpy_rls.sets.monotonicity import (
+    EVEN,
+    NOT_MONOTONE,
+    RISING_HALF,
+    Monotonicity,
+    Pieces,
+)
 from cvxpy_rls.sets.simplex import Simplex
 
 
@@ -22,6 +41,18 @@ class Ball(ConvexSet):
     def support(self, u: Array) -> tuple[Array, Array]:
         radius = length(u)
         return radius[..., 0, :], u / np.maximum(radius, TINY)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return EVEN
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(kinks=1)
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        radius = writer.variables(group_sizes(u, width) * math.sqrt(width))
+        multipliers = writer.second_order(stack([-radius, u]), width + 1)
+        return Epigraph(radius, lambda y: share(multipliers(y)[1:], multipliers(y)[0]))
 
 
 class L1Ball(ConvexSet):
@@ -43,6 +74,15 @@ class L1Ball(ConvexSet):
         value, y = Simplex().support(np.abs(u))
         y *= np.sign(u)
         return value, y
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return EVEN._replace(pieces=Pieces((1.0, -1.0), has_zero=False))
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """The largest of u and -u."""
+        top, shares = Simplex().conic_form(writer, stack([u, -u]), 2 * width)
+        return Epigraph(top, lambda y: np.subtract(*shares(y).reshape(2, width, -1)))
 
 
 class NonnegativePart(ConvexSet):
@@ -74,3 +114,18 @@ class NonnegativePart(ConvexSet):
         if self.free:
             clipped[..., -self.free :, :] = z[..., -self.free :, :]
         return clipped
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        if self.free:
+            return NOT_MONOTONE
+        is_maximum = self.inner.monotonicity.pieces is not None
+        return RISING_HALF._replace(pieces=Pieces((1.0,), has_zero=True) if is_maximum else None)
+
+    @property
+    def conic_obstacle(self) -> str | None:
+        return self.inner.conic_obstacle
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        clipped = u.shape[0] // width * (width - self.free)
+        return self.inner.conic_form(writer, stack([above(writer, u[:clipped]), u[clipped:]]), width)

@@ -1,4 +1,4 @@
-"""What every set provides.
+"""What every set provides. A kinked atom is a set's support function, so the set is that atom's class.
 
 Arrays have shape (..., d, G): G groups side by side, each a point of R^d, after any batch axes. A matrix is a group
 with its entries in row-major order. Methods never change their arguments.
@@ -8,9 +8,12 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.records import Value
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Function, Writer
+from cvxpy_rls.sets.monotonicity import NOT_MONOTONE, Monotonicity
 
 
 class Blocks(NamedTuple):
@@ -40,6 +43,18 @@ class Blocks(NamedTuple):
         return Blocks(self.diagonal * factor, self.directions, weights, self.matrix, self.exact, matrix_weight)
 
 
+def masked(blocks: Blocks, keep: Array) -> Blocks:
+    """The matrices with zeros in the rows and columns where `keep`, (d, G), is false."""
+    directions = None if blocks.directions is None else blocks.directions * keep
+    matrix = blocks.matrix
+    if isinstance(matrix, np.ndarray):
+        matrix = matrix * (keep & keep.T)
+    elif matrix is not None:
+        selector = sp.diags_array(keep[:, 0].astype(float))
+        matrix = sp.csr_array(selector @ matrix @ selector)
+    return Blocks(blocks.diagonal * keep, directions, blocks.weights, matrix, blocks.exact)
+
+
 class ConvexSet(Value, ABC):
     """A closed convex set. Equal sets compare and hash equal, which lets the compiler merge their atoms."""
 
@@ -60,14 +75,19 @@ class ConvexSet(Value, ABC):
         Where the largest is infinite or not attained, y is merely finite.
         """
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        """Of the support function."""
+        return NOT_MONOTONE
 
-class MultiplierCone(ConvexSet):
-    """The cone Y of a constraint's multipliers. The constraint is that y·u <= 0 for every y in Y.
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(kinks=width)
 
-    Its own support function is only ever 0 or infinite, so `support` ranges over a bounded slice of the cone. That
-    gives a convex measure of violation, in the units of u, which is at most 0 exactly where the constraint holds.
-    """
+    @property
+    def conic_obstacle(self) -> str | None:
+        """Why the support function has no conic form, as the end of a sentence on the atom; None if it has one."""
+        return "has no conic form" if type(self).conic_form is ConvexSet.conic_form else None
 
-    @abstractmethod
-    def inward(self, d: int) -> Array:
-        """A direction (d, 1) that lowers the violation by one from any u; zero if the constraint has no interior."""
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """Of the support function."""
+        raise NotImplementedError(f"{type(self).__name__} {self.conic_obstacle}.")

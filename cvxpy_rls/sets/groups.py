@@ -1,10 +1,8 @@
 """Small operations on groups, shared by the sets and the atom rules. Shapes are as in `base`."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.sets.base import Blocks
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
@@ -33,15 +31,3 @@ def length(z: Array) -> Array:
         if squares.max() < np.inf:
             return np.sqrt(squares, out=squares)[..., None, :]
     return np.hypot.reduce(z, axis=-2, keepdims=True, initial=0.0)
-
-
-def masked(blocks: Blocks, keep: Array) -> Blocks:
-    """The matrices with zeros in the rows and columns where `keep`, (d, G), is false."""
-    directions = None if blocks.directions is None else blocks.directions * keep
-    matrix = blocks.matrix
-    if isinstance(matrix, np.ndarray):
-        matrix = matrix * (keep & keep.T)
-    elif matrix is not None:
-        selector = sp.diags_array(keep[:, 0].astype(float))
-        matrix = sp.csr_array(selector @ matrix @ selector)
-    return Blocks(blocks.diagonal * keep, directions, blocks.weights, matrix, blocks.exact)

@@ -15,6 +15,10 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.curved import Paraboloid
 from cvxpy_rls.sets.groups import EPS
+from cvxpy_rls.sets.monotonicity import (
+    NOT_MONOTONE,
+    Monotonicity,
+)
 from cvxpy_rls.sets.spectra import (
     MAX_DIRECTION_ENTRIES,
     divided_differences,
@@ -81,6 +85,14 @@ class MatrixParaboloid(ConvexSet):
     def _split(self, z: Array) -> tuple[Array, Array]:
         cut = z.shape[-2] - self.rows**2
         return to_matrices(z[..., :cut, :], self.rows), symmetric_part(to_matrices(z[..., cut:, :], self.rows))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return NOT_MONOTONE
+
+    @property
+    def conic_obstacle(self) -> str:
+        return "divides by a matrix, and has no conic form"
 
 
 def _join(a: Array, b: Array) -> Array:

@@ -7,7 +7,24 @@ from scipy.optimize import isotonic_regression
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Writer,
+    group_sizes,
+    scaled,
+    stack,
+    summed,
+    tiled,
+)
 from cvxpy_rls.sets.groups import dot
+from cvxpy_rls.sets.monotonicity import (
+    NOT_MONOTONE,
+    RISING,
+    Monotonicity,
+)
+from cvxpy_rls.sets.simplex import Simplex
 from cvxpy_rls.sets.spectra import MAX_DIRECTION_ENTRIES
 
 
@@ -59,3 +76,23 @@ class Permutahedron(ConvexSet):
         np.fmin(ascending[1:] - ascending[:-1], widest).cumsum(out=narrowed[1:])
         edges = isotonic_regression(narrowed - self._sorted).blocks
         return order, edges[:-1], edges[1:] - edges[:-1]
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING if min(self.weights) >= 0 else NOT_MONOTONE
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(kinks=width, extra_rows=width * len(set(self.weights)))
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """The dual of assigning the entries to the weights: a price for each distinct weight, and for each entry."""
+        weights, counts = np.unique(self.weights, return_counts=True)
+        kinds, groups = len(weights), u.shape[0] // width
+        sizes = group_sizes(u, width) * np.abs(weights).max()
+        gains = scaled(tiled(writer.named(u), kinds), np.repeat(weights, u.shape[0]))
+        # Only differences of prices matter, so the first is zero.
+        prices = stack([writer.constant(np.zeros(groups)), writer.variables(np.tile(sizes, kinds - 1))])
+        each = np.broadcast_to(np.arange(kinds * groups).reshape(kinds, 1, groups), (kinds, width, groups))
+        best, shares = Simplex().conic_form(writer, gains - prices[each.reshape(-1)], kinds)
+        value = summed(best, width) + summed(scaled(prices, np.repeat(1.0 * counts, groups)), kinds)
+        return Epigraph(value, lambda y: (weights @ shares(y)).reshape(width, groups))

@@ -6,7 +6,22 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
+from cvxpy_rls.sets.box import Box
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Function,
+    Writer,
+    group_sizes,
+    share,
+    summed,
+    tiled,
+)
 from cvxpy_rls.sets.groups import EPS, dot
+from cvxpy_rls.sets.monotonicity import (
+    RISING,
+    Monotonicity,
+    Pieces,
+)
 from cvxpy_rls.sets.roots import find_root
 
 LONG_GROUP = 2000  # from this length, discarding a group's idle entries repays a Python loop over the groups
@@ -34,6 +49,21 @@ class Simplex(ConvexSet):
         y = (u == top).astype(float)
         y /= y.sum(axis=-2, keepdims=True)
         return top[..., 0, :], y
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING._replace(pieces=Pieces((1.0,), has_zero=False))
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """t, with t >= each entry."""
+        top = writer.variables(group_sizes(u, width))
+        multipliers = writer.at_most_zero(u - tiled(top, width))
+
+        def slopes(y: list[Array]) -> Array:
+            by_group = multipliers(y).reshape(width, -1)
+            return share(by_group, by_group.sum(axis=0))
+
+        return Epigraph(top, slopes)
 
 
 class CappedSimplex(ConvexSet):
@@ -93,6 +123,18 @@ class CappedSimplex(ConvexSet):
         slopes = np.concatenate([[np.count_nonzero(rising)], 1 - 2 * rising[order]]).cumsum()
         sums = np.concatenate([[undecided @ rising], slopes * (lifts[1:] - lifts[:-1])]).cumsum()
         return np.interp([total], sums, lifts)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """total · t + Σ pos(u - t), for a threshold t."""
+        if self.total == width:
+            return Epigraph(summed(u, width), lambda _: np.ones((width, u.shape[0] // width)))
+        threshold = writer.variables(group_sizes(u, width))
+        excess = Box(0.0, 1.0).conic_form(writer, u - tiled(threshold, width), width)
+        return Epigraph(self.total * threshold + excess.value, excess.tangent)
 
 
 def _sliding(free: Array) -> Blocks:

@@ -1,17 +1,16 @@
-"""Barrier steps and splitting steps: that each finishes alone on all that it takes, and when each is taken."""
+"""The interior-point method and ADMM: that each finishes alone on all that it takes, and when each is taken."""
 
 import cvxpy as cp
 import kinds
 import numpy as np
 import pytest
 from fits import error_limited
-from judges import VERSION, assert_agrees, solve_with_clarabel
+from judges import VERSION, algorithms, assert_agrees, solve_with_clarabel
 
-from cvxpy_rls.engine import strategy as choice
 from cvxpy_rls.engine.admm.anderson import Anderson
-from cvxpy_rls.engine.admm.splitting import Splitting
-from cvxpy_rls.engine.interior_point.predictor_corrector import Barrier
-from cvxpy_rls.engine.level_set.descent import Descent
+from cvxpy_rls.engine.admm.splitting import ADMM
+from cvxpy_rls.engine.interior_point.predictor_corrector import InteriorPoint
+from cvxpy_rls.oracles.smoothed import SmoothedOracle
 
 RANDOM = np.random.default_rng(0)
 TABLE, TARGET, ROOT = RANDOM.normal(size=(12, 5)), RANDOM.normal(size=12), RANDOM.normal(size=(40, 40))
@@ -55,34 +54,10 @@ CURVES = {
 }
 
 
-@pytest.fixture
-def only(monkeypatch):
-    """Makes a solve take one kind of step from the start, and fail on any other."""
-
-    def choose(kind):
-        def options(self):
-            return [kind(self._problem.unfolded(keeps_kinks=kind is Splitting), 0.0, 1e9)]
-
-        monkeypatch.setattr(choice.Choice, "_options", options)
-        monkeypatch.setattr(choice.Choice, "_rival", lambda *_: np.inf)
-        monkeypatch.delattr(Descent, "model")
-
-    return choose
-
-
-@pytest.fixture
-def taken(monkeypatch):
-    """The kinds of step that solves have begun."""
-    begun = []
-    for kind in (Barrier, Splitting):
-        monkeypatch.setattr(kind, "begin", lambda s, *a, f=kind.begin: begun.append(type(s)) or f(s, *a))
-    return begun
-
-
-@pytest.mark.parametrize("kind", [Barrier, Splitting])
+@pytest.mark.parametrize("algorithm", ["interior_point", "admm"])
 @pytest.mark.parametrize("atom", ATOMS)
 @pytest.mark.parametrize("is_limit", [False, True])
-def test_an_atom_in_the_objective_or_under_a_limit(atom, is_limit, kind, only):
+def test_an_atom_in_the_objective_or_under_a_limit(atom, is_limit, algorithm):
     if atom == "all the largest" and VERSION < (1, 8):
         pytest.skip("CVXPY 1.7 cannot evaluate it")
     x = cp.Variable(5)
@@ -91,46 +66,50 @@ def test_an_atom_in_the_objective_or_under_a_limit(atom, is_limit, kind, only):
     if is_limit:
         solve_with_clarabel(problem)
         problem = cp.Problem(cp.Minimize(pull), [cp.sum(x) == 1, term <= term.value])
-    only(kind)
     expected = solve_with_clarabel(problem).solution.opt_val
     duals = np.hstack([constraint.dual_value for constraint in problem.constraints])
-    assert problem.solve(solver="RLS", warm_start=False, presolve=False) == pytest.approx(expected, rel=1e-5)
-    assert problem.status == "optimal"
+    problem.solve(solver="RLS", warm_start=False, presolve=False, algorithm=algorithm)
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(expected, rel=1e-5))
     assert np.hstack([constraint.dual_value for constraint in problem.constraints]) == pytest.approx(duals, abs=5e-3)
 
 
 @pytest.mark.parametrize("atom", CURVES)
-def test_a_smooth_term_of_the_objective(atom, only):
+def test_a_smooth_term_of_the_objective(atom):
     x = cp.Variable(5)
-    only(Barrier)
-    assert_agrees(cp.Problem(cp.Minimize(CURVES[atom](TABLE @ x - TARGET) + cp.norm1(x - 1)), [x <= 0.5]))
+    assert_agrees(
+        cp.Problem(cp.Minimize(CURVES[atom](TABLE @ x - TARGET) + cp.norm1(x - 1)), [x <= 0.5]),
+        algorithm="interior_point",
+    )
 
 
-def test_a_node_may_hold_squares_of_the_objective_and_of_a_limit(only):
+def test_a_node_may_hold_squares_of_the_objective_and_of_a_limit():
     x = cp.Variable(5)
-    only(Barrier)
-    assert_agrees(cp.Problem(cp.Minimize(cp.sum_squares(TABLE @ x - TARGET)), [cp.square(x[:3]) <= 0.01]))
+    assert_agrees(
+        cp.Problem(cp.Minimize(cp.sum_squares(TABLE @ x - TARGET)), [cp.square(x[:3]) <= 0.01]),
+        algorithm="interior_point",
+    )
 
 
 @pytest.mark.parametrize("model", kinds.CHAINS)
 @pytest.mark.parametrize("size", [20, 60])
-def test_chains_networks_and_images_take_a_few_dozen_barrier_steps(model, size, taken):
+def test_chains_networks_and_images_take_a_few_dozen_interior_point_steps(model, size):
     problem = model(np.random.default_rng(size), size)
     assert_agrees(problem, unique_duals=False)
-    assert (taken, problem.solver_stats.num_iters <= 35) == ([Barrier], True)
+    assert (algorithms(problem), problem.solver_stats.num_iters <= 35) == (["interior_point"], True)
 
 
 @pytest.mark.parametrize("model", [model for model in kinds.MATRICES if model is not kinds.eigenvalue_bound])
-def test_matrices_take_no_quasi_newton_step(model, monkeypatch):
-    monkeypatch.delattr(Descent, "model")
-    assert_agrees(model(np.random.default_rng(0), 30), unique_duals=False)
+def test_matrices_do_not_take_the_level_set_method(model):
+    problem = model(np.random.default_rng(0), 30)
+    assert_agrees(problem, unique_duals=False)
+    assert "level_set" not in algorithms(problem)
 
 
-@pytest.mark.parametrize(("model", "kind"), [(kinds.max_cut, Barrier), (kinds.nearest_correlation, Splitting)])
-def test_a_matrix_under_few_rows_gets_the_barrier_and_one_under_many_the_splitting(model, kind, taken):
+@pytest.mark.parametrize(("model", "kind"), [(kinds.max_cut, "interior_point"), (kinds.nearest_correlation, "admm")])
+def test_a_matrix_under_few_rows_gets_the_interior_point_method_and_one_under_many_admm(model, kind):
     problem = model(np.random.default_rng(0), 60)
     problem.solve(solver="RLS")
-    assert (problem.status, taken) == ("optimal", [kind])
+    assert (problem.status, algorithms(problem)) == ("optimal", [kind])
 
 
 def test_a_start_whose_multipliers_are_far_too_small_is_moved_inside_again():
@@ -143,28 +122,28 @@ def test_a_start_whose_multipliers_are_far_too_small_is_moved_inside_again():
 
 
 def test_tall_data_is_never_written_out(monkeypatch):
-    monkeypatch.delattr(choice.Choice, "_options")
+    monkeypatch.delattr(SmoothedOracle, "form")
     problem = error_limited(rows=20_000, columns=30)
     problem.solve(solver="RLS")
     assert problem.status == "optimal"
 
 
-def test_slow_splitting_steps_give_way_to_the_barrier(taken, monkeypatch):
-    monkeypatch.setattr(Splitting, "usual_steps", 1)
-    monkeypatch.setattr(Barrier, "usual_steps", 3)
+def test_slow_admm_gives_way_to_the_interior_point_method(monkeypatch):
+    monkeypatch.setattr(ADMM, "usual_steps", 1)
+    monkeypatch.setattr(InteriorPoint, "usual_steps", 3)
     problem = kinds.blocks(np.random.default_rng(0), 20)
     problem.solve(solver="RLS", eps=1e-8)
-    assert (problem.status, taken) == ("optimal", [Splitting, Barrier])
+    assert (problem.status, algorithms(problem)) == ("optimal", ["admm", "interior_point"])
 
 
 @pytest.mark.parametrize("good_steps", [0, 8])
-def test_the_quasi_newton_steps_go_on_when_a_factor_fails(good_steps, monkeypatch):
-    def advance(self, plain=Barrier._advance):
-        if self.steps >= good_steps:
+def test_the_level_set_method_goes_on_when_a_factor_fails(good_steps, monkeypatch):
+    def advance(self, state, plain=InteriorPoint._next_iterate):
+        if self._steps >= good_steps:
             raise np.linalg.LinAlgError
-        return plain(self)
+        return plain(self, state)
 
-    monkeypatch.setattr(Barrier, "_advance", advance)
+    monkeypatch.setattr(InteriorPoint, "_next_iterate", advance)
     assert_agrees(kinds.flow(np.random.default_rng(0), 20), unique_duals=False)
 
 

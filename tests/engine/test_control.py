@@ -16,8 +16,8 @@ from judges import solve_with_clarabel
 from threadpoolctl import threadpool_info
 
 import cvxpy_rls
+from cvxpy_rls import costs
 from cvxpy_rls.linalg import metric as lbfgs
-from cvxpy_rls.linalg import plans
 from cvxpy_rls.oracles.tape import Tape
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -82,7 +82,7 @@ def test_ctrl_c_keeps_the_best_point_and_a_new_solve_goes_on(fom, monkeypatch):
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("cause", ["interrupted", "time_limit"])
 def test_a_solve_ends_without_waiting_for_a_factorisation(cause, clock, monkeypatch):
-    monkeypatch.setattr(plans, "SLOW_COST", 0.0)
+    monkeypatch.setattr(costs, "LONG_METRIC", 0.0)
     original, calls, let_go, finished = lbfgs.dense_solver, [], threading.Event(), threading.Event()
 
     def stuck_at_the_fifth(*args):
@@ -115,7 +115,7 @@ def test_a_solve_ends_without_waiting_for_a_factorisation(cause, clock, monkeypa
 def test_factorising_on_another_thread_changes_nothing_and_leaves_no_thread(monkeypatch):
     here, there = error_limited(), error_limited()
     here.solve(solver="RLS")
-    monkeypatch.setattr(plans, "SLOW_COST", 0.0)
+    monkeypatch.setattr(costs, "LONG_METRIC", 0.0)
     before = set(threading.enumerate())
     there.solve(solver="RLS")
     assert (there.value, passes(there)) == (here.value, passes(here))

@@ -8,7 +8,7 @@ import pytest
 from compositions import random_problem
 from kinds import random_kind
 
-from cvxpy_rls.engine import strategy as choice
+from cvxpy_rls.engine import strategy
 from cvxpy_rls.engine.claims import judge
 from cvxpy_rls.engine.interior_point import predictor_corrector as barrier
 from cvxpy_rls.engine.level_set import balance, descent, rounds
@@ -51,7 +51,7 @@ def steps(problem):
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_safeguard_is_needed(case, monkeypatch):
-    monkeypatch.setattr(choice, "TINY", 0)  # so that these small models take the steps that large ones would
+    monkeypatch.setattr(strategy, "TINY", 0)  # so that these small models take the steps that large ones would
     module, name, off, model, seeds = CASES[case]
     guarded = sum(steps(model(seed)) for seed in seeds)
     monkeypatch.setattr(module, name, off)

@@ -85,9 +85,9 @@ def test_an_interrupt_goes_through_and_leaves_the_values(problem, monkeypatch):
 def test_the_table_lines_up_as_text_and_is_escaped_as_html(problem):
     table = cvxpy_rls.compare(problem, ["RLS", "<b>"])
     lines = str(table).splitlines()
-    assert lines[0].split() == ["solver", "status", "value", "violation", "seconds"]
+    assert lines[0].split() == ["solver", "status", "value", "violation", "seconds", "algorithm"]
     assert len(lines) == 3
-    assert len(set(map(len, lines))) == 1
+    assert lines[0].index("algorithm") == lines[1].index(table[0].algorithm) == len(lines[2]) + 2
     assert table._repr_html_().count("<tr>") == 3
     assert "&lt;B&gt;" in table._repr_html_()
 

@@ -1,6 +1,7 @@
 """What the tests of the language share: Clarabel as the judge of a solve, and an expression's compiled form."""
 
 import warnings
+from itertools import groupby
 
 import cvxpy as cp
 import numpy as np
@@ -38,11 +39,16 @@ def solve_with_clarabel(problem, **options):
     return copy
 
 
-def assert_agrees(problem, unique_duals=True, **options):
+def algorithms(problem):
+    """Those that ran in the last solve, in order."""
+    return [name for name, _ in groupby(row.algorithm for row in problem.solver_stats.extra_stats.history)]
+
+
+def assert_agrees(problem, unique_duals=True, algorithm="auto", **options):
     """RLS, from a cold start, finds Clarabel's status, value and duals. The problem is left with RLS's solution."""
     judge = solve_with_clarabel(problem, **options)
     expected = duals(judge)
-    problem.solve(solver="RLS", warm_start=False, **options)
+    problem.solve(solver="RLS", warm_start=False, algorithm=algorithm, **options)
     assert problem.status == judge.status.removesuffix("_inaccurate")
     assert problem.value == pytest.approx(judge.solution.opt_val, rel=1e-5, abs=1e-5)
     if unique_duals and problem.status == "optimal":

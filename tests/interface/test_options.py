@@ -17,6 +17,7 @@ BAD_VALUES = {
     "eps": [0, 1, -1e-3, math.nan, "1e-6"],
     "max_iters": [0, 2.5, True, math.inf],
     "time_limit": [0, -1, math.nan],
+    "algorithm": ["barrier", "ADMM", 1],
     "verbose": ["yes", 2],
     "callback": [3],
     "feasible": ["no"],
@@ -50,7 +51,7 @@ def test_a_bad_value_names_the_option(name):
         ({"TimeLimit": 5}, "here it is called 'time_limit'"),
         ({"B": 0.9}, "here it is called 'restart_factor'"),
         ({"feasable": True}, "Did you mean 'feasible'"),
-        ({"xyzzy": 1}, "Its options are fom, eps"),
+        ({"xyzzy": 1}, "Its options are algorithm, fom, eps"),
         ({"level_step": 0.95}, r"level_step \(0.95\) must be below restart_factor"),
     ],
 )
@@ -78,11 +79,12 @@ def test_the_log_has_a_header_rows_and_a_summary(fom, capsys):
     problem = small_problem()
     problem.solve(solver=cvxpy_rls.RLS(verbose=True), fom=fom, max_iters=1000)
     log, stats = capsys.readouterr().out, problem.solver_stats.extra_stats
-    for line in ["2 variables, 1 constraint rows", f"fom {fom}, eps 1e-06, max_iters 1000", f"{stats.passes} passes"]:
+    method = "algorithm auto" if fom == "quasi_newton" else f"fom {fom}"
+    for line in ["2 variables, 1 constraint rows", f"{method}, eps 1e-06, max_iters 1000", f"{stats.passes} passes"]:
         assert line in log
-    assert f"status:   {problem.status}" in log
+    assert f"status:    {problem.status}, by {stats.algorithm}" in log
     assert stats.reason in " ".join(log.split())
-    header, *rows = (line for line in log.splitlines() if "|" in line)
+    header, *rows = (line for line in log.split("algorithm:")[-1].splitlines() if "|" in line)
     assert 1 <= len(rows) < 100
     assert len({tuple(map(len, row.split("|"))) for row in [header, *rows]}) == 1
     last = dict(zip(map(str.strip, header.split("|")), map(float, rows[-1].split("|")), strict=True))

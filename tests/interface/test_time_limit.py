@@ -10,12 +10,12 @@ from fits import classified
 from scipy.sparse.linalg import LinearOperator
 
 import cvxpy_rls
+from cvxpy_rls import costs
 from cvxpy_rls.compiler.walker import Walker
-from cvxpy_rls.engine import strategy as choice
 from cvxpy_rls.interface import rewriting
 from cvxpy_rls.linalg import fill
 from cvxpy_rls.linalg.kkt.system import System
-from cvxpy_rls.oracles.conic.writer import Sheet
+from cvxpy_rls.oracles.conic.writer import ConicWriter
 from cvxpy_rls.runtime.waiting import OutOfTime, wait_for, within
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -106,7 +106,7 @@ def test_a_step_of_many_products_is_cut_short(fom, limit, clock):
     assert problem.status == "optimal"
 
 
-@pytest.mark.parametrize(("owner", "name"), [(Sheet, "finish"), (System, "__init__"), (System, "factor")])
+@pytest.mark.parametrize(("owner", "name"), [(ConicWriter, "finish"), (System, "__init__"), (System, "factor")])
 def test_writing_out_the_rows_estimating_the_fill_and_the_first_factor_are_not_waited_for(
     owner, name, clock, monkeypatch
 ):
@@ -119,7 +119,7 @@ def test_writing_out_the_rows_estimating_the_fill_and_the_first_factor_are_not_w
         finished.set()
         return plain(*args)
 
-    monkeypatch.setattr(choice, "LONG_STEP", 0.0)
+    monkeypatch.setattr(costs, "LONG_STEP", 0.0)
     monkeypatch.setattr(owner, name, stuck)
     problem = kinds.inpainting(np.random.default_rng(0), 20)
     try:
@@ -134,4 +134,4 @@ def test_writing_out_the_rows_estimating_the_fill_and_the_first_factor_are_not_w
 def test_an_estimate_of_fill_on_another_thread_stops_at_the_limit():
     chain = np.arange(1000)
     with within(lambda: -1.0), pytest.raises(OutOfTime):
-        wait_for(lambda: fill.estimate_fill(chain[1:], chain[:-1], 1000), lambda: False)
+        wait_for(lambda: fill._by_elimination(chain[1:], chain[:-1], 1000), lambda: False)

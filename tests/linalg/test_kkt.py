@@ -5,22 +5,23 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
-from cvxpy_rls.cones.scaling import PAIRS
-from cvxpy_rls.conic_form import Span, Unfolded
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.second_order import SecondOrder
+from cvxpy_rls.cones.semidefinite import Semidefinite
+from cvxpy_rls.conic_form import Block, ConicForm
 from cvxpy_rls.linalg.kkt import core_factor
 from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
 from cvxpy_rls.linalg.kkt.matrix_rows import FewRows, FewVariables
-from cvxpy_rls.linalg.kkt.separators import guess_fill
 from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SparseFactor
 from cvxpy_rls.linalg.kkt.system import System
 
 
-def unfolded(matrix, spans, quadratic=None):
+def conic_form(matrix, blocks, quadratic=None):
     rows, size = matrix.shape
     quadratic = sp.csr_array((size, size) if quadratic is None else quadratic)
-    return Unfolded(
-        quadratic, np.zeros(size), sp.csr_array(matrix), np.zeros(rows), np.zeros(rows), spans, 0, 1, None, None
+    return ConicForm(
+        quadratic, np.zeros(size), sp.csr_array(matrix), None, np.zeros(rows), np.zeros(rows), blocks, 0, 1, None, None
     )
 
 
@@ -30,20 +31,20 @@ def inside(random, cone, width, groups):
     return point - random.uniform(0.1, 1, groups) * cone.inward(width)
 
 
-def assert_solves(random, form, system, damping=0.0):
-    cones = [span for span in form.spans if span.dual_set in PAIRS]
-    pairs, weights = [], np.full(len(form.offsets), 0.1)
-    for span in cones:
-        s, y = (inside(random, span.dual_set, *span.of(weights).shape) for _ in range(2))
-        pairs.append(pair := PAIRS[span.dual_set](s, y))
-        assert_allclose(pair.weigh(y), s, atol=1e-9)
-        span.of(weights)[:] = pair.diagonal
+def assert_solves(random, form, system, regularisation=0.0):
+    cones = [block for block in form.blocks if block.cone]
+    scalings, weights = [], np.full(len(form.offsets), 0.1)
+    for block in cones:
+        s, y = (inside(random, block.dual_set, *block.of(weights).shape) for _ in range(2))
+        scalings.append(scaling := block.cone.scaling(s, y))
+        assert_allclose(scaling.times(y), s, atol=1e-9)
+        block.of(weights)[:] = scaling.diagonal
     z, y = random.normal(size=len(form.costs)), form.matrix @ random.normal(size=len(form.costs))
     pushed = weights * y
-    for span, pair in zip(cones, pairs, strict=True):
-        span.of(pushed)[:] = pair.weigh(span.of(y))
-    top, bottom = form.quadratic @ z + damping * z + form.matrix.T @ y, form.matrix @ z - pushed
-    for found, expected in zip(system.factor(damping, weights, pairs)(top, bottom), (z, y), strict=True):
+    for block, scaling in zip(cones, scalings, strict=True):
+        block.of(pushed)[:] = scaling.times(block.of(y))
+    top, bottom = form.quadratic @ z + regularisation * z + form.matrix.T @ y, form.matrix @ z - pushed
+    for found, expected in zip(system.factor(regularisation, weights, scalings)(top, bottom), (z, y), strict=True):
         assert_allclose(found, expected, atol=1e-6)
 
 
@@ -52,15 +53,19 @@ def assert_solves(random, form, system, damping=0.0):
 def test_rows_and_second_order_cones(seed, local_up_to, monkeypatch):
     random = np.random.default_rng(seed)
     matrix = np.vstack([random.normal(size=(32, 20)) * (random.random((32, 20)) < 0.15), np.eye(20)])
-    spans = [Span(Free(), slice(0, 6), 1), Span(SecondOrder(), slice(6, 18), 3), Span(Nonnegative(), slice(18, 52), 1)]
-    form = unfolded(matrix, spans, np.pad([[2.0, 1.0], [1.0, 2.0]], (0, 18)))
+    blocks = [
+        Block(Free(), slice(0, 6), 1),
+        Block(SecondOrder(), slice(6, 18), 3),
+        Block(Nonnegative(), slice(18, 52), 1),
+    ]
+    form = conic_form(matrix, blocks, np.pad([[2.0, 1.0], [1.0, 2.0]], (0, 18)))
     if local_up_to is not None:
         monkeypatch.setattr(core_factor, "LOCAL_UP_TO", (local_up_to,))
-        monkeypatch.setattr(SparseFactor, "costs", lambda self: Costs(1e12, 1.0, 1.0))
-    system = System(form, spans[1:], 1e9)
-    assert isinstance(system._form, SparseFactor if local_up_to is None else CoreFactor)
+        monkeypatch.setattr(SparseFactor, "estimate", lambda self: Costs(1e12, 1.0, 1.0))
+    system = System(form, blocks[1:], 1e9)
+    assert isinstance(system._factorisation, SparseFactor if local_up_to is None else CoreFactor)
     for _ in range(2):
-        assert_solves(random, form, system, damping=0.5)
+        assert_solves(random, form, system, regularisation=0.5)
 
 
 @pytest.mark.parametrize(("side", "owners", "kind"), [(30, 450, FewRows), (30, 4, FewVariables), (4, 9, None)])
@@ -78,28 +83,21 @@ def test_matrices(side, owners, kind, density):
             np.eye(2, owners + 2, owners),
         ]
     )
-    spans = [Span(Free(), slice(0, 7), 1), Span(Semidefinite(), slice(7, 7 + side * side), side * side)]
-    form = unfolded(np.vstack([rows, entries]), spans)
-    system = System(form, spans[1:], 1e9)
-    assert kind is None or isinstance(system._form, kind)
+    blocks = [Block(Free(), slice(0, 7), 1), Block(Semidefinite(), slice(7, 7 + side * side), side * side)]
+    form = conic_form(np.vstack([rows, entries]), blocks)
+    system = System(form, blocks[1:], 1e9)
+    assert kind is None or isinstance(system._factorisation, kind)
     assert_solves(random, form, system)
 
 
 def test_transport_gets_a_dense_core_and_a_chain_a_sparse_factor_and_neither_more_memory_than_there_is():
     def system(rows, memory=1e9):
         count, size = rows.shape
-        spans = [Span(Free(), slice(0, count), 1), Span(Nonnegative(), slice(count, count + size), 1)]
-        return System(unfolded(sp.vstack([rows, sp.eye_array(size)]), spans), spans[1:], memory)
+        blocks = [Block(Free(), slice(0, count), 1), Block(Nonnegative(), slice(count, count + size), 1)]
+        return System(conic_form(sp.vstack([rows, sp.eye_array(size)]), blocks), blocks[1:], memory)
 
     ones, identity = np.ones((1, 300)), sp.eye_array(300)
     margins = sp.vstack([sp.kron(ones, identity, "csr"), sp.kron(identity, ones, "csr")])
-    assert isinstance(system(margins)._form, CoreFactor)
-    assert isinstance(system(sp.eye_array(9999, 10_000) - sp.eye_array(9999, 10_000, k=1))._form, SparseFactor)
+    assert isinstance(system(margins)._factorisation, CoreFactor)
+    assert isinstance(system(sp.eye_array(9999, 10_000) - sp.eye_array(9999, 10_000, k=1))._factorisation, SparseFactor)
     assert system(margins, memory=1e5).costs.factor == np.inf
-
-
-@pytest.mark.parametrize("side", [20, 80])
-def test_the_widest_cut_of_a_grid_is_about_its_side(side):
-    step = sp.eye_array(side) + sp.eye_array(side, k=-1)
-    fill = guess_fill(sp.csr_array(sp.kronsum(step, step)), np.zeros(side**2, dtype=bool))
-    assert side <= fill.front <= 2 * side + 2

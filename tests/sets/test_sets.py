@@ -5,10 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import rel_entr
 
-from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
+from cvxpy_rls.cones.cone import Cone
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.second_order import SecondOrder
+from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.sets import matrix_paraboloid, permutahedron, spectra
 from cvxpy_rls.sets.balls import Ball, L1Ball, NonnegativePart
-from cvxpy_rls.sets.base import MultiplierCone
 from cvxpy_rls.sets.box import Box
 from cvxpy_rls.sets.curved import ConcaveNormDual, DualNormBall, GeoMeanDual, Paraboloid, RelativeEntropyDual
 from cvxpy_rls.sets.matrix_paraboloid import MatrixParaboloid
@@ -135,7 +138,7 @@ def test_projection_is_the_nearest_point(convex_set, d, rng):
     y = convex_set.project(z)
     assert_allclose(convex_set.project(y), y, atol=1e-12)
     others = [y]
-    if not isinstance(convex_set, MultiplierCone):
+    if not isinstance(convex_set, Cone):
         others.append(convex_set.support(in_domain(convex_set, z))[1])
     for other in others:
         angles = np.einsum("ig,igh->gh", z - y, other[:, None, :] - y[:, :, None])
@@ -146,7 +149,7 @@ def test_projection_is_the_nearest_point(convex_set, d, rng):
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e6, 1e12, 1e20])
 def test_a_point_pushed_along_its_normal_projects_back(convex_set, d, scale, rng):
     u = in_domain(convex_set, rng.normal(size=(d, 8)))
-    if isinstance(convex_set, MultiplierCone):
+    if isinstance(convex_set, Cone):
         y = convex_set.project(u)
         z = scale * u
         assert_allclose(convex_set.project(z), scale * y, atol=1e-14 * scale)

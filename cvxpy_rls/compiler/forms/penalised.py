@@ -5,12 +5,15 @@ import numpy as np
 from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.bounds import find_bounds
 from cvxpy_rls.compiler.forms.linker import Place, link
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.cones.linear import Free, Nonnegative
-from cvxpy_rls.oracles.program import Bounds, Duals, Program
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.oracles.program import Bounds, Program
 from cvxpy_rls.oracles.tape import Role
+from cvxpy_rls.protocol import Duals
 from cvxpy_rls.records import Record
 
 # Each function in P costs a gradient a pass and a row of the dual QP; penalties cost one gradient together.
@@ -57,7 +60,7 @@ def penalise(model: Model) -> Penalised:
         sides[places[source].block - 1][places[source].positions] = constraint.side
     positions = _variable_positions(graph, places)
     bounds, domain = (
-        implied_bounds([c for c in penalties if c.role is role], positions, tape.variables)
+        _box([c for c in penalties if c.role is role], positions, tape.variables)
         for role in (Role.CONSTRAINT, Role.DOMAIN)
     )
     function_sides = np.array([np.max(c.side) for c in functions])
@@ -73,19 +76,14 @@ def _variable_positions(graph: Graph, places: dict[Source, Place]) -> Array:
     return positions
 
 
-def implied_bounds(constraints: list[Constraint], positions: Array, size: int) -> Bounds:
-    """The box that the rows with a single variable describe."""
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    for cone in (Nonnegative(), Free()):
-        chosen = [c.argument for c in constraints if c.cone == cone]
-        if not chosen:
-            continue
-        rows = stack(chosen)
-        variable = positions[np.minimum(rows.columns, len(positions) - 1)]
-        lone = (rows.lengths()[rows.rows] == 1) & (variable >= 0)
-        variable, weight = variable[lone], rows.values[lone]
-        limit = -rows.offset[rows.rows[lone]] / weight + 0.0
-        above, below = (weight > 0) | (cone == Free()), (weight < 0) | (cone == Free())
-        np.minimum.at(upper, variable[above], limit[above])
-        np.maximum.at(lower, variable[below], limit[below])
-    return Bounds(compact(lower), compact(upper))
+def _box(constraints: list[Constraint], positions: Array, size: int) -> Bounds:
+    """What the rows with a single variable describe."""
+    chosen = [c for c in constraints if c.cone in (Nonnegative(), Free())]
+    if not chosen:
+        return Bounds(-np.inf, np.inf)
+    rows = stack([c.argument for c in chosen])
+    is_equality = np.repeat([c.cone == Free() for c in chosen], [c.argument.size for c in chosen])
+    variables = positions[np.minimum(rows.columns, len(positions) - 1)]
+    is_lone = (rows.lengths()[rows.rows] == 1) & (variables >= 0)
+    lower, upper = find_bounds(Affine(rows.rows, variables, rows.values, rows.offset).only(is_lone), size, is_equality)
+    return Bounds(compact(lower.limits), compact(upper.limits))

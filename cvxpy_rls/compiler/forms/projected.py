@@ -11,7 +11,8 @@ from cvxpy_rls.compiler.forms.linker import Place, link
 from cvxpy_rls.compiler.forms.simple_set import SimpleSet
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Multiplication, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.cones.linear import Free, Nonnegative
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.oracles.batches import BatchedOracle
 from cvxpy_rls.oracles.tape import Role, Tape
 

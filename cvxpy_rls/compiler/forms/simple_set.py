@@ -9,6 +9,7 @@ from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.atoms.smooth import Square
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.bounds import Side, find_bounds
 from cvxpy_rls.compiler.graph import Application, Graph, variable_columns
 from cvxpy_rls.sets.balls import Ball, L1Ball
 from cvxpy_rls.sets.base import ConvexSet
@@ -37,14 +38,6 @@ _NORMS: dict[Rule, _Norm] = {
 }
 
 
-class _Side(NamedTuple):
-    """The tightest bound on one side of each variable."""
-
-    limits: Array
-    rows: Array  # that gives it, or -1
-    weights: Array  # of the variable in that row
-
-
 class SimpleSet:
     """Row i is the constraint rows[i] <= 0, or == 0 where `equal`. `taken` marks the rows that the region enforces."""
 
@@ -58,7 +51,7 @@ class SimpleSet:
         self._ends = np.searchsorted(self._rows.rows, np.arange(rows.size + 1))
         counts = np.diff(self._ends)
         lone = np.flatnonzero((counts[self._rows.rows] == 1) & (self._positions[self._rows.columns] >= 0))
-        self._lower, self._upper = (self._side(lone, equal, domain, sign, size) for sign in (-1.0, 1.0))
+        self._lower, self._upper = self._bounds(lone, equal, domain, size)
         self._boxed = self._lower.limits <= self._upper.limits
         self._pieces: list[tuple[Piece, int, float]] = []  # with its row, and what turns a normal into a multiplier
         floored = np.zeros(size, dtype=bool)
@@ -79,18 +72,12 @@ class SimpleSet:
             [piece for piece, _, _ in self._pieces],
         )
 
-    def _side(self, lone: Array, equal: Array, domain: Array, sign: float, size: int) -> _Side:
-        rows = self._rows
-        lone = lone[(sign * rows.values[lone] > 0) | equal[rows.rows[lone]]]
-        owners, weights = rows.rows[lone], rows.values[lone]
-        limits = -rows.offset[owners] / weights + 0.0
-        limits -= sign * (domain & ~equal)[owners] * (4e-16 * np.abs(limits) + EDGE_MARGIN)
-        order = np.argsort(sign * limits, kind="stable")
-        variables, first = np.unique(self._positions[rows.columns[lone[order]]], return_index=True)
-        side = _Side(np.full(size, sign * np.inf), np.full(size, -1), np.ones(size))
-        for target, values in zip(side, (limits, owners, weights), strict=True):
-            target[variables] = values[order[first]]
-        return side
+    def _bounds(self, lone: Array, equal: Array, domain: Array, size: int) -> tuple[Side, Side]:
+        terms = self._rows.only(lone)
+        margins = np.zeros(terms.size)
+        margins[terms.rows] = 4e-16 * np.abs(terms.offset[terms.rows]) + EDGE_MARGIN * np.abs(terms.values)
+        offsets = terms.offset + np.where(domain & ~equal, margins, 0.0)
+        return find_bounds(Affine(terms.rows, self._positions[terms.columns], terms.values, offsets), size, equal)
 
     def _terms(self, row: int) -> tuple[Array, float] | None:
         """The row's columns and their weight, if they all have the same one."""
@@ -136,6 +123,7 @@ class SimpleSet:
                 # Euler's identity: along the radius, a homogeneous function's slope is its degree times its value.
                 multipliers[row] = max(share @ (x[piece.variables] - piece.origin), 0.0) / divisor
         for side, pressed in ((self._lower, pressure < 0), (self._upper, pressure > 0)):
-            pressed &= side.rows >= 0
-            multipliers[side.rows[pressed]] = (pressure / side.weights)[pressed]
+            terms = side.terms.only(np.unique(side.terms.columns, return_index=True)[1])  # of equal bounds, the first
+            terms = terms.only(pressed[terms.columns])
+            multipliers[terms.rows] = pressure[terms.columns] / terms.values
         return multipliers

@@ -10,7 +10,9 @@ from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.rules.affine_atoms import transposed
 from cvxpy_rls.compiler.walker import Walker
-from cvxpy_rls.cones.linear import Free, Nonnegative, Semidefinite
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.balls import NonnegativePart
 from cvxpy_rls.sets.base import ConvexSet

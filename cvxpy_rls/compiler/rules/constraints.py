@@ -9,15 +9,18 @@ from cvxpy.error import SolverError
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine, stack
 from cvxpy_rls.compiler.data import LARGEST
 from cvxpy_rls.compiler.graph import Application, Constraint
+from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE
 from cvxpy_rls.compiler.internals import POWER_DUALS_BY_ROW
 from cvxpy_rls.compiler.rules.affine_atoms import grouped
 from cvxpy_rls.compiler.rules.arguments import matrices
-from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.second_order import SecondOrder
+from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.sets.curved import GeoMeanDual, RelativeEntropyDual
 
@@ -62,13 +65,13 @@ def _sides(walk: Walker, constraint: Any) -> tuple[Affine, Array | float]:
     if (real_part := walk.real_parts.get(constraint.id)) is not None and real_part.shape == constraint.shape:
         # The imaginary part of an entry such as trace(A X), with A and X Hermitian, is rounding beside its real part.
         real = walk.function(real_part.expr)
-        significant = ~(function.row_sizes() < ROUNDING * real.row_sizes())
+        significant = ~(function.row_sizes() < CANCELLED_SUM * real.row_sizes())
         function = replace(function.scaled(1.0 * significant), offset=function.offset)
         size = np.maximum(size, np.abs(real.offset))
     constant = function.row_sizes() == 0
     if constant.any():
         terms = np.maximum(np.maximum(size, np.abs(sides[0].offset)), 1.0)
-        rounding = constant & (np.abs(function.offset) < ROUNDING * terms)
+        rounding = constant & (np.abs(function.offset) < CANCELLED_SUM * terms)
         function = replace(function, offset=np.where(rounding, 0.0, function.offset))
     return function, size
 

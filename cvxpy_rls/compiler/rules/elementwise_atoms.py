@@ -9,17 +9,11 @@ from cvxpy_rls.atoms.singular import MildPower, NegEntropy, NegLog, SingularPowe
 from cvxpy_rls.atoms.smooth import EvenPower, Exp, Huber, Logistic, Rising, Square, XExp
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE, hinge, keeps_digits
 from cvxpy_rls.compiler.rules.arguments import even_rule, keep_nonnegative, magnitude, nonnegative, side_by_side
 from cvxpy_rls.compiler.walker import Table, Walker
-from cvxpy_rls.sets.box import Box
 from cvxpy_rls.sets.curved import RelativeEntropyDual
 from cvxpy_rls.sets.simplex import Simplex
-
-POSITIVE_PART = Support(Box(0.0, 1.0))
-ABSOLUTE_VALUE = Support(Box(-1.0, 1.0))
-
-# max(a, b) = b + pos(a - b) loses the digits of a beside a larger constant b.
-HINGE_OFFSET_LIMIT = 1e4
 
 
 def absolute(walk: Walker, atom: Any) -> Affine:
@@ -35,8 +29,8 @@ def squares(walk: Walker, atom: Any) -> Affine:
 def largest(walk: Walker, functions: list[Affine], atom: Any) -> Affine:
     if len(functions) == 2:
         first, second = sorted(functions, key=lambda function: -len(function.values))
-        if walk.graph.depth(second) == 0 and np.abs(second.offset).max() <= HINGE_OFFSET_LIMIT:
-            return walk.apply(POSITIVE_PART, first - second, atom) + second
+        if walk.graph.depth(second) == 0 and keeps_digits(second.offset).all():
+            return hinge(first, second, lambda rule, argument: walk.apply(rule, argument, atom))
     return walk.apply(Support(Simplex()), stack(functions), atom, len(functions))
 
 

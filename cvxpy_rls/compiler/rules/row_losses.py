@@ -14,7 +14,7 @@ import numpy as np
 from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.atoms.smooth import Exp, Huber, Logistic, Rising, Square
 from cvxpy_rls.compiler.affine import Affine, stack, total
-from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
+from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE, POSITIVE_PART, hinge, keeps_digits
 from cvxpy_rls.compiler.rules.operator_atom import OperatorProduct, prepare
 from cvxpy_rls.compiler.walker import Table, Walker
 from cvxpy_rls.oracles.sharded.losses import Loss, PerRow
@@ -44,6 +44,9 @@ class _Rows:
     def __add__(self, other: "_Rows") -> "_Rows":
         products, scalars = _merged(self.products, other.products), _merged(self.scalars, other.scalars)
         return _Rows(_plus(self.constant, other.constant), products, scalars, self.terms + other.terms)
+
+    def __sub__(self, other: "_Rows") -> "_Rows":
+        return self + other * -1.0
 
     def __mul__(self, factor: PerRow) -> "_Rows":
         return _Rows(
@@ -159,9 +162,9 @@ def _largest(reader: _Reader, atom: Any, sign: float) -> _Rows:
     if len(atom.args) != 2:
         raise _OtherForm
     first, second = sorted((reader.rows(side) * sign for side in atom.args), key=lambda side: not side.products)
-    if np.abs(second.constant).max() > HINGE_OFFSET_LIMIT and not second.products:
+    if not keeps_digits(second.constant).all() and not second.products:
         raise _OtherForm
-    return (_loss(POSITIVE_PART, first + second * -1.0) + second) * sign
+    return hinge(first, second, _loss) * sign
 
 
 def _huber(reader: _Reader, atom: Any) -> _Rows:

@@ -12,7 +12,7 @@ from cvxpy_rls.compiler.data import dense
 from cvxpy_rls.compiler.rules.arguments import matrices
 from cvxpy_rls.compiler.rules.constraints import at_most_zero
 from cvxpy_rls.compiler.walker import Walker
-from cvxpy_rls.cones.linear import Semidefinite
+from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.oracles.tape import Role
 
 MIRRORED = {"symmetric", "PSD", "NSD", "hermitian"}

@@ -1,82 +1,103 @@
-"""Splitting steps (ADMM): one projection, and one full step in a metric that is factored once and counts every row."""
+"""The alternating direction method of multipliers (ADMM), as Douglas-Rachford splitting on the multipliers.
+
+With a penalty μ for each block of rows and an unprojected vector v, a step is
+
+    y = the projection of v onto the multipliers' sets,      s = μ (y - v),
+    [P + δI   A'] [z]   [δ z - q      ]
+    [A        -μ] [w] = [-b - s - μ y ],                     v += RELAXATION (w - y).
+
+The matrix is factored only when μ changes. Anderson's mixing speeds the iteration on v.
+"""
 
 import numpy as np
 
-from cvxpy_rls.arrays import norm
-from cvxpy_rls.cones.linear import Free
-from cvxpy_rls.cones.scaling import on_path
-from cvxpy_rls.conic_form import Unfolded
+from cvxpy_rls import costs
+from cvxpy_rls.arrays import Array, norm
+from cvxpy_rls.conic_form import Block, Dialect, Iterate
 from cvxpy_rls.engine.admm.anderson import Anderson
-from cvxpy_rls.engine.conic_algorithm import Carried, Iterate, UnfoldedSteps
+from cvxpy_rls.engine.conic_algorithm import ConicAlgorithm, State
 from cvxpy_rls.linalg.kkt.system import System
 
-# The weight of the quadratic terms around the last point and the last multipliers of equalities.
-DAMPING = 1e-6
+# δ, which is also μ on equalities.
+REGULARISATION = 1e-6
 
 RELAXATION = 1.6
 
-# Each span's mu follows the ratio in which its slacks and its multipliers have moved. It is read after this many steps,
-# then whenever their number has grown by half, and is changed if it is off by more than the first of these factors.
+# Each block's μ follows the ratio in which its slacks and its multipliers have moved. That is read after this many
+# steps, and then whenever their number has grown by half.
 FIRST_READING = 5
-MU_CHANGES = (2.0, 30.0)
 
-# What a step costs for each row, and in any case, in dense entries read.
-ROW_COST = 50.0
-STEP_COST = 2e5
+# A reading counts up to the first of these factors, to this power, and changes μ if it is off by the second.
+MOST_READING = 30.0
+READING_POWER = 0.7
+LEAST_CHANGE = 2.0
 
 
-class Splitting(UnfoldedSteps):
-    usual_steps, round_steps, sharpness, patience = 250, 25, 0.5, 500
+class ADMM(ConicAlgorithm):
+    name = "admm"
+    dialect = Dialect(has_kinks=True, has_smooth_terms=False)
+    usual_steps = costs.ADMM_STEPS
+    round_steps = 25
+    aim = 0.5
+    patience = 500
 
-    def __init__(self, form: Unfolded, decompositions: float, memory: float) -> None:
-        system = System(form, [], memory)
-        cost = system.costs.solve + system.costs.factor / self.round_steps + ROW_COST * len(form.offsets) + STEP_COST
-        super().__init__(form, system, cost + decompositions)
-        self._spans = [span for span in form.spans if span.dual_set != Free()]
+    def _analyse(self, memory: float, decompositions: float) -> tuple[System, float]:
+        self._blocks = [block for block in self._form.blocks if not block.is_free]
+        system = System(self._form, [], memory)
+        linear_algebra = system.costs.solve + system.costs.factor / costs.ADMM_STEPS_PER_FACTOR
+        return system, linear_algebra + costs.ADMM_ROW * len(self._form.offsets) + costs.ADMM_STEP + decompositions
 
-    def _start(self, carried: Carried | None) -> Iterate:
-        zeros = np.zeros(len(self.form.offsets))
-        self._anchor = start = carried.iterate if carried else Iterate(0 * self.form.costs, zeros, zeros)
-        self._mu, self._reading = np.where(self.form.softness > 0, 0.0, DAMPING), self.steps + FIRST_READING
-        for span in self._spans:
-            slacks, multipliers = norm(start.s[span.rows]), norm(start.y[span.rows])
-            self._mu[span.rows] = slacks / multipliers if slacks and multipliers else 1 / np.mean(span.weights)
+    def _first_iterate(self, earlier: State | None) -> Iterate:
+        form = self._form
+        zeros = np.zeros(len(form.offsets))
+        first = earlier.iterate if earlier else Iterate(np.zeros(len(form.costs)), zeros, zeros)
+        self._mu = np.where(form.softness > 0, 0.0, REGULARISATION)
+        for block in self._blocks:
+            slacks, multipliers = norm(first.s[block.rows]), norm(first.y[block.rows])
+            self._mu[block.rows] = slacks / multipliers if slacks and multipliers else 1 / np.mean(block.weights)
+        self._last_read, self._next_reading = first, self._steps + FIRST_READING
         self._anderson = Anderson(len(zeros))
-        self._factor(start)
-        return start
+        self._factor(first)
+        return first
 
     def _factor(self, iterate: Iterate) -> None:
-        self._solve, self._roots = self._system.factor(DAMPING, self._mu + self.form.softness, []), np.sqrt(self._mu)
-        self._unprojected = iterate.y - iterate.s / np.where(self._mu > 0, self._mu, 1.0)
+        self._solve = self._system.factor(REGULARISATION, self._mu + self._form.softness, [])
+        self._root_mu = np.sqrt(self._mu)
+        self._v = iterate.y - iterate.s / np.where(self._mu > 0, self._mu, 1.0)
         self._anderson.forget()
 
-    def _advance(self) -> Iterate:
-        form, z = self.form, self.iterate.z
-        y = self._unprojected.copy()
-        for span in self._spans:
-            v = span.of(y)
-            if span.logs is None:
-                v[:] = span.weights * span.dual_set.project(v / span.weights)
-            else:
-                v[:] = on_path(v, span.logs / self._mu[span.rows.start])
-        s = self._mu * (y - self._unprojected)
-        if self.steps >= self._reading:
+    def _next_iterate(self, state: State) -> Iterate:
+        form, z = self._form, state.iterate.z
+        y = self._v.copy()
+        for block in self._blocks:
+            block.of(y)[:] = self._projected(block, block.of(y))
+        s = self._mu * (y - self._v)
+        if self._steps >= self._next_reading:
             self._rebalance(Iterate(z, s, y))
-        z, balancing = self._solve(DAMPING * z - form.costs, -form.offsets - s - self._mu * y)
-        move = balancing - y
-        self._unprojected = self._anderson.following(move * self._roots, self._unprojected + RELAXATION * move)
-        for span in self._spans:
-            balancing[span.rows] = y[span.rows]
-        return Iterate(z, s, balancing)
+
+        z, w = self._solve(REGULARISATION * z - form.costs, -form.offsets - s - self._mu * y)
+        move = w - y
+        self._v = self._anderson.following(move * self._root_mu, self._v + RELAXATION * move)
+        for block in self._blocks:
+            w[block.rows] = y[block.rows]
+        return Iterate(z, s, w)
+
+    def _projected(self, block: Block, v: Array) -> Array:
+        if block.logs is not None and block.cone is not None:
+            return block.cone.barrier_prox(v, block.logs / self._mu[block.rows.start])
+        return block.weights * block.dual_set.project(v / block.weights)
 
     def _rebalance(self, iterate: Iterate) -> None:
-        slacks, multipliers = iterate.s - self._anchor.s, iterate.y - self._anchor.y
-        self._anchor, self._reading = iterate, self.steps + max(FIRST_READING, self.steps // 2)
-        moves = [
-            (norm(slacks[span.rows]), norm(multipliers[span.rows]) * self._mu[span.rows.start]) for span in self._spans
-        ]
-        changes = np.clip([s / y if s and y else 1.0 for s, y in moves], 1 / MU_CHANGES[1], MU_CHANGES[1]) ** 0.7
-        if np.maximum(changes, 1 / changes).max() > MU_CHANGES[0]:
-            for span, change in zip(self._spans, changes, strict=True):
-                self._mu[span.rows] *= change
+        ds, dy = iterate.s - self._last_read.s, iterate.y - self._last_read.y
+        self._last_read = iterate
+        self._next_reading = self._steps + max(FIRST_READING, self._steps // 2)
+        readings = np.ones(len(self._blocks))
+        for number, block in enumerate(self._blocks):
+            slacks, multipliers = norm(ds[block.rows]), norm(dy[block.rows]) * self._mu[block.rows.start]
+            if slacks and multipliers:
+                readings[number] = slacks / multipliers
+        changes = readings.clip(1 / MOST_READING, MOST_READING) ** READING_POWER
+        if np.maximum(changes, 1 / changes).max(initial=1.0) > LEAST_CHANGE:
+            for block, change in zip(self._blocks, changes, strict=True):
+                self._mu[block.rows] *= change
             self._factor(iterate)

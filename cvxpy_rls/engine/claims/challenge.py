@@ -7,11 +7,11 @@ one that is far too long inflates the slope that all are compared with.
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.protocol import Point, Smoothed
+from cvxpy_rls.protocol import Point, Problem
 
 # A variable's slope is ignored below this share of the parts that cancel in it, or this share of all variables' parts.
 CANCELLED = 1e-3
-ROUNDING = 1e-15
+LEAST_SLOPE = 1e-15
 
 # The move grows by this factor while it gains, at most so many times.
 GROWTH = 10.0
@@ -21,11 +21,11 @@ MOST_TRIALS = 12
 LEFT_BEHIND = (1e-9, 1e-6, 1e-3)
 
 
-def refuting_move(problem: Smoothed, point: Point, jacobian: Array, weights: Array, allowance: float) -> Array | None:
+def refuting_move(problem: Problem, point: Point, jacobian: Array, weights: Array, allowance: float) -> Array | None:
     """A move that lowers weights · values by well over the allowance, if one is found."""
     residual, scale = weights @ jacobian, problem.scales.variables
     slope, parts = np.abs(residual), weights @ np.abs(jacobian)
-    suspects = (slope > CANCELLED * parts) & (slope * scale > ROUNDING * (parts @ scale))
+    suspects = (slope > CANCELLED * parts) & (slope * scale > LEAST_SLOPE * (parts @ scale))
     if suspects.any():
         diagonal, terms = problem.curvature(point, weights)
         suspects &= slope > np.sqrt(GROWTH * allowance * sum((term.diagonal() for term in terms), diagonal))
@@ -45,7 +45,7 @@ def refuting_move(problem: Smoothed, point: Point, jacobian: Array, weights: Arr
     return None
 
 
-def _follow(problem: Smoothed, point: Point, direction: Array, weights: Array, allowance: float) -> Array | None:
+def _follow(problem: Problem, point: Point, direction: Array, weights: Array, allowance: float) -> Array | None:
     ray, lowest, move = problem.ray(point, direction), weights @ point.values - 2 * allowance, None
     ceilings = np.where(weights > 0, np.inf, np.maximum(point.values, 0.0))
     for length in GROWTH ** np.arange(MOST_TRIALS):

@@ -1,16 +1,19 @@
-"""What the default method's rounds have shown: the best answer so far, and whether the solve is over."""
+"""What the algorithms' rounds have shown: the best answer so far, and whether the solve is over."""
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.batched import RegionDuals
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.entries import imbalance
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound, Ending
-from cvxpy_rls.protocol import EXCLUDED_RADIUS, ROUNDING, Check, Minorant, Point, Smoothed, excluded_radius
+from cvxpy_rls.protocol import EXCLUDED_RADIUS, ROUNDING, Check, Duals, Minorant, Point, Problem, excluded_radius
 from cvxpy_rls.sets.groups import EPS
 
 # Rounds with no clearly better answer before the method gives up.
@@ -44,12 +47,34 @@ class Goal(Enum):
     INTERIOR = auto()  # a point strictly inside the inequalities
 
 
+class Candidate(NamedTuple):
+    problem: Problem  # with the smoothing under which the point was evaluated
+    point: Point
+    duals: Array  # of f_1 to f_m
+
+
+class Evidence(NamedTuple):
+    """What speaks for a candidate at the end of a round."""
+
+    algorithm: str
+    candidate: Candidate
+    bound: Bound
+    minorant: Minorant
+    jacobian: Array  # of the point's values
+    is_smoothed: bool  # whether those are the smoothed functions' values, rather than their tangents'
+
+    @property
+    def residual(self) -> Array:
+        """The Lagrangian's gradient."""
+        return np.append(1.0, self.candidate.duals) @ self.jacobian
+
+
 def is_interior(check: Check, eps: float) -> bool:
     return check.margin < -2 * CLEARANCE and check.violation <= eps and math.isfinite(check.objective)
 
 
 class Judge:
-    def __init__(self, problem: Smoothed, eps: float, goal: Goal, anchor: Array | None) -> None:
+    def __init__(self, problem: Problem, eps: float, goal: Goal, anchor: Array | None) -> None:
         """Given an `anchor`, an interior point, every final answer is drawn towards it until it is feasible."""
         self._eps, self._goal = eps, goal
         self._anchor = None if anchor is None else problem.settle(anchor)
@@ -60,11 +85,11 @@ class Judge:
         self._probation = 0  # rounds in a row whose answers passed but for the rounding of some entry
         self.wanted_share = 1.0  # of the last round's gradient, to which the next must bring it for a claim
 
-    def rescale(self, problem: Smoothed) -> None:
+    def rescale(self, problem: Problem) -> None:
         self._problem, self._idle_rounds = problem, 0
         self._anchor = None if self._anchor is None else problem.settle(self._anchor.x)
 
-    def _answer(self, check: Check, bound: Bound, multipliers: object) -> Answer:
+    def _answer(self, check: Check, bound: Bound, multipliers: Duals | RegionDuals | None) -> Answer:
         size = termination.objective_size(check.objective, self._problem.scales)
         if self._problem.constant_objective:
             return Answer(check, Bound(check.objective, 0.0, 0.0, 0.0), size)
@@ -83,41 +108,42 @@ class Judge:
 
     def _confirmed(self, answer: Answer) -> Answer:
         """For a settled answer. Its bound stands only if its duals also balance the model as it was written."""
-        if answer.multipliers is None or answer.error > termination.INACCURATE_WITHIN * self._eps:
+        if not isinstance(answer.multipliers, Duals) or answer.error > termination.INACCURATE_WITHIN * self._eps:
             return answer
         residual = self._problem.written_residual(answer.check, answer.multipliers)
         share = residual / max(self._problem.scales.slopes[0], answer.size)
         is_balanced = share <= max(termination.BOUND_STATIONARITY, WRITTEN_SLACK * answer.error)
         return answer if is_balanced else answer._replace(bound=NO_BOUND)
 
-    def _by_entry(self, answer: Answer, point: Point, duals: Array, minorant: Minorant, residual: Array) -> Answer:
+    def _by_entry(self, answer: Answer, evidence: Evidence) -> Answer:
         """For an answer that is nearly optimal as a whole: its bound, with each entry judged against its own terms."""
         problem, bound = self._problem, answer.bound
+        _, point, duals = evidence.candidate
         terms = cache(partial(problem.terms, point, duals))
-        stationarity, self.wanted_share = imbalance(residual, terms, problem.scales, answer.size, self._eps)
+        stationarity, self.wanted_share = imbalance(evidence.residual, terms, problem.scales, answer.size, self._eps)
         bound = bound._replace(stationarity=max(bound.stationarity, stationarity))
         # Huge multipliers can cancel to the last bit, and take the objective's own slope with them.
-        if EPS * minorant.size > NOTICEABLE * self._eps * answer.size:
+        if EPS * evidence.minorant.size > NOTICEABLE * self._eps * answer.size:
             bound = bound._replace(uncertainty=bound.uncertainty + EPS * float(terms() @ np.abs(point.x)))
         return answer._replace(bound=bound)
 
-    def weigh(
-        self, point: Point, bound: Bound, duals: Array, minorant: Minorant, residual: Array
-    ) -> tuple[Answer, Ending | None]:
+    def weigh(self, evidence: Evidence) -> tuple[Answer, Ending | None]:
         """A round's answer. One that would pass is judged again, on a fresh evaluation of the point to be returned."""
-        problem, eps = self._problem, self._eps
+        problem, eps, bound = self._problem, self._eps, evidence.bound
+        _, point, duals = evidence.candidate
         answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
         if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
             answer = self._confirmed(self._answer(self._settled(point.x), bound, answer.multipliers))
+        answer = answer._replace(algorithm=evidence.algorithm)
         self.wanted_share = 1.0
         if answer.error <= termination.INACCURATE_WITHIN * eps and not problem.constant_objective:
-            answer = self._by_entry(answer, point, duals, minorant, residual)
+            answer = self._by_entry(answer, evidence)
         self._probation = self._probation + 1 if answer.error <= eps else 0
         passes = answer.error <= eps and (self.wanted_share == 1 or self._probation > PROBATION_ROUNDS)
         if is_interior(answer.check, eps) if self._goal is Goal.INTERIOR else passes:
             self._final = answer
             return answer, termination.OPTIMAL
-        if self._excluded(point, answer, minorant) > EXCLUDED_RADIUS:
+        if self._excluded(answer, evidence) > EXCLUDED_RADIUS:
             self.wanted_share = ROUNDING
             if (multipliers := problem.certificate(point, duals)) is not None:
                 self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
@@ -127,27 +153,31 @@ class Judge:
             self._best = answer
         return answer, None
 
-    def _excluded(self, point: Point, answer: Answer, minorant: Minorant) -> float:
+    def _excluded(self, answer: Answer, evidence: Evidence) -> float:
         if answer.check.violation <= self._eps and self._goal is Goal.OPTIMUM:
             return 0.0
-        return excluded_radius(minorant.constraints, minorant.gradient, point.x, self._problem.scales.variables)
+        minorant, x = evidence.minorant, evidence.candidate.point.x
+        return excluded_radius(minorant.constraints, minorant.gradient, x, self._problem.scales.variables)
 
-    def review(
-        self, point: Point, bound: Bound, duals: Array, minorant: Minorant, residual: Array
-    ) -> tuple[Answer, Ending | None]:
-        """As `weigh`, for steps that do not know when to give up: it also ends a stall, and suspects infeasibility."""
-        eps, (answer, ending) = self._eps, self.weigh(point, bound, duals, minorant, residual)
+    def review(self, evidence: Evidence) -> tuple[Answer, Ending | None]:
+        """As `weigh`, where the algorithm never gives up: it also ends a stall, and suspects infeasibility."""
+        answer, ending = self.weigh(evidence)
         if self._final is not None or self._best is None:
             return answer, ending
-        self._trusting |= answer.check.violation <= eps
+        self._trusting |= answer.check.violation <= self._eps
         stalled = self._idle_rounds >= STALL_ROUNDS
-        is_dear = minorant.priced_violation > SUSPECT_PRICE * answer.size
-        if not self._trusting and (stalled or is_dear or self._excluded(point, answer, minorant) > SUSPECT_RADIUS):
+        is_dear = evidence.minorant.priced_violation > SUSPECT_PRICE * answer.size
+        if not self._trusting and (stalled or is_dear or self._excluded(answer, evidence) > SUSPECT_RADIUS):
             self._trusting = True
             return answer, SUSPECT
-        if stalled and self._best.error <= termination.INACCURATE_WITHIN * eps:
+        return answer, self.stalled() if stalled else None
+
+    def stalled(self) -> Ending:
+        """How the solve ends if no round can get closer. At least one has been weighed."""
+        assert self._best is not None
+        if self._best.error <= termination.INACCURATE_WITHIN * self._eps:
             self._best = self._confirmed(self._best._replace(check=self._settled(self._best.check.x)))
-        return answer, termination.stalled(self._best, eps) if stalled else None
+        return termination.stalled(self._best, self._eps)
 
     def retract(self, answer: Answer) -> Answer:
         """The bounds so far were measured in wrong scales."""
@@ -158,10 +188,11 @@ class Judge:
     def has_ruled(self) -> bool:
         return self._final is not None
 
-    def best(self, point: Point, duals: Array) -> Answer:
-        """What to return if the solve ends at this point."""
+    def best(self, candidate: Callable[[], Candidate]) -> Answer:
+        """What to return if the solve ends now. The candidate may cost a pass, and is asked for only if need be."""
         if self._final is not None:
             return self._final
+        _, point, duals = candidate()
         if (best := self._best) is None:
             return self._answer(self._settled(point.x), NO_BOUND, self._problem.multipliers(point, duals))
 
@@ -172,4 +203,5 @@ class Judge:
         checks = [self._problem.check(point), best.check]
         if self._anchor is None and math.isfinite(checks[0].objective + checks[0].violation):
             checks = [min(checks, key=rank)]
-        return self._answer(min((self._settled(check.x) for check in checks), key=rank), best.bound, best.multipliers)
+        check = min((self._settled(check.x) for check in checks), key=rank)
+        return self._answer(check, best.bound, best.multipliers)._replace(algorithm=best.algorithm)

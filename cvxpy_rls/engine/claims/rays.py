@@ -3,7 +3,7 @@
 from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Ending
-from cvxpy_rls.protocol import Smoothed
+from cvxpy_rls.protocol import Problem
 
 # The ray is tested whenever the point has gone this many times further out; beyond the last distance it has diverged.
 RUNAWAY = 1e3
@@ -16,7 +16,7 @@ class RayWatch:
         self._start, self._scale, self._eps = start, scale, eps
         self._tested_at, self.has_run_off = max(norm(start / scale), 1.0), False
 
-    def ending(self, problem: Smoothed, before: Array, x: Array) -> Ending | None:
+    def ending(self, problem: Problem, before: Array, x: Array) -> Ending | None:
         """After a step from `before` to x."""
         distance = norm(x / self._scale)
         if distance < RUNAWAY * self._tested_at or problem.constant_objective:

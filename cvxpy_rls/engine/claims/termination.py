@@ -1,10 +1,11 @@
 """The one test of optimality, and the words for every way that a solve can end."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cvxpy_rls.arrays import Array, norm
-from cvxpy_rls.protocol import Check, Scales
+from cvxpy_rls.batched import RegionDuals
+from cvxpy_rls.protocol import Check, Duals, Scales
 
 # A solve that can get no closer is `optimal_inaccurate` if its error is within this many tolerances.
 INACCURATE_WITHIN = 100.0
@@ -48,7 +49,8 @@ class Answer(NamedTuple):
     check: Check
     bound: Bound
     size: float  # see `objective_size`
-    multipliers: Any = None
+    multipliers: Duals | RegionDuals | None = None
+    algorithm: str = ""  # whose round gave it, if one did
 
     @property
     def gap(self) -> float:

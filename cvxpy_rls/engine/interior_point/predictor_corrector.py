@@ -6,15 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.linear import Semidefinite
-from cvxpy_rls.cones.scaling import PAIRS, Bend, Pair
-from cvxpy_rls.conic_form import Unfolded
-from cvxpy_rls.engine.conic_algorithm import Carried, Iterate, UnfoldedSteps
+from cvxpy_rls.cones.cone import Scaling
+from cvxpy_rls.conic_form import Dialect, Iterate
+from cvxpy_rls.engine.conic_algorithm import ConicAlgorithm, State
+from cvxpy_rls.engine.interior_point.smooth_terms import SmoothScaling
+from cvxpy_rls.engine.residuals import measure
 from cvxpy_rls.linalg.kkt.sparse_factor import SolveBoth
 from cvxpy_rls.linalg.kkt.system import System
 from cvxpy_rls.linalg.ldl import ZeroPivot
-from cvxpy_rls.sets.base import MultiplierCone
 
 # Quadratic terms around the last point and multipliers keep the factor stable. Their weight starts here, and then
 # moves within this range to where they spoil a step as much as rounding does, once either is this share of a residual.
@@ -43,37 +44,36 @@ FAR = 100.0
 SHORT = 0.4
 OUTGROWN = 10.0
 
-# What a step costs for each row and each kind of cone, in dense entries read, and in decompositions of its matrices.
-ROW_COST = 100.0
-CONE_COST = 4e5
-DECOMPOSITIONS = 6
 
+class InteriorPoint(ConicAlgorithm):
+    name = "interior_point"
+    dialect = Dialect(has_kinks=False, has_smooth_terms=True)
+    usual_steps, round_steps, aim, patience = costs.INTERIOR_POINT_STEPS, 5, 1e-2, 8
 
-class Barrier(UnfoldedSteps):
-    usual_steps, round_steps, sharpness, patience = 18, 5, 1e-2, 8
-
-    def __init__(self, form: Unfolded, decompositions: float, memory: float) -> None:
-        self._cones = [span for span in form.spans if span.dual_set in PAIRS]
-        self._curves = [(span, span.curve) for span in form.spans if span.curve]
+    def _analyse(self, memory: float, decompositions: float) -> tuple[System, float]:
+        self.form = form = self._form
+        self._transposed = form.transposed
+        self._cones = [span for span in form.blocks if span.cone]
+        self._curves = [(span, span.smooth) for span in form.blocks if span.smooth]
         self._spans = self._cones + [span for span, _ in self._curves]
         system, count = System(form, self._spans, memory), len(form.offsets)
-        cost = system.costs.factor + 2 * system.costs.solve + ROW_COST * count + CONE_COST * len(self._spans)
-        super().__init__(form, system, cost + DECOMPOSITIONS * decompositions)
         self._axis, self._is_inside, self._is_damped = np.zeros(count), np.zeros(count, bool), np.ones(count, bool)
         for span in self._cones:
-            assert isinstance(span.dual_set, MultiplierCone)
-            span.of(self._axis)[:] = -span.dual_set.inward(span.width)
-            self._is_inside[span.rows], self._is_damped[span.rows] = True, span.dual_set != Semidefinite()
+            assert span.cone
+            span.of(self._axis)[:] = -span.cone.inward(span.width)
+            self._is_inside[span.rows], self._is_damped[span.rows] = True, not span.cone.is_matrix
         self._degree = max(sum(self._axis[cone.rows].sum() for cone in self._cones if cone.logs is None), 1.0)
         self._is_linear = not (form.quadratic.nnz or form.softness.any() or self._curves)
+        cost = system.costs.factor + 2 * system.costs.solve
+        return system, cost + costs.interior_point_step(count, len(self._spans), decompositions)
 
-    def _start(self, carried: Carried | None) -> Iterate:
+    def _first_iterate(self, earlier: State | None) -> Iterate:
         """A new iterate, or the last one moved inside the cones as far as the problem has changed."""
         self._damping, self._short_steps, self._first_size = FIRST_DAMPING, 0, math.inf
-        if carried is None:
+        if earlier is None:
             return self._damped_enough(self._cold_start)
-        z, s, y = carried.iterate
-        now, before = self._measure(carried.iterate), carried.errors
+        z, s, y = earlier.iterate
+        now, before = measure(self.form, earlier.iterate).errors, earlier.residuals.errors
         change = min(max(now.primal - before.primal, now.dual - before.dual, 0.0), 1.0)
         return self._on_curves(Iterate(z, s + change * self._axis, y + change * self._axis))
 
@@ -114,39 +114,41 @@ class Barrier(UnfoldedSteps):
     def _on_curves(self, iterate: Iterate) -> Iterate:
         """It sets the curves' multipliers to their slopes."""
         for span, curve in self._curves:
-            span.of(iterate.y)[:] = curve.at(-span.of(iterate.s))[1]
+            span.of(iterate.y)[:] = curve.derivatives(-span.of(iterate.s))[1]
         return iterate
 
-    def _pairs(self, s: Array, y: Array) -> list[Pair]:
-        pairs: list[Pair] = [PAIRS[cone.dual_set](cone.of(s), cone.of(y)) for cone in self._cones]
-        return pairs + [Bend(curve, span.of(s)) for span, curve in self._curves]
+    def _pairs(self, s: Array, y: Array) -> list[Scaling]:
+        pairs: list[Scaling] = [cone.cone.scaling(cone.of(s), cone.of(y)) for cone in self._cones if cone.cone]
+        return pairs + [SmoothScaling(curve, span.of(s)) for span, curve in self._curves]
 
-    def _progress(self) -> float:
+    def _merit(self, state: State) -> float:
         """The relative gap may rise for a while, as the objective comes down from afar."""
-        return max(self.errors.primal, self.errors.dual) + self._product(*self.iterate[1:]) / self._degree
+        errors = state.residuals.errors
+        return max(errors.primal, errors.dual) + self._product(*state.iterate[1:]) / self._degree
 
     def _product(self, s: Array, y: Array) -> float:
         return sum(float(s[cone.rows] @ y[cone.rows]) for cone in self._cones if cone.logs is None)
 
-    def _factor(self, pairs: list[Pair]) -> SolveBoth:
+    def _factor(self, pairs: list[Scaling]) -> SolveBoth:
         weights = self.form.softness + self._damping
         for cone, pair in zip(self._spans, pairs, strict=True):
             cone.of(weights)[:] += pair.diagonal
         return self._system.factor(self._damping, weights, pairs)
 
-    def _weighed(self, pairs: list[Pair], dy: Array) -> Array:
+    def _weighed(self, pairs: list[Scaling], dy: Array) -> Array:
         result = np.zeros(len(dy))
         for cone, pair in zip(self._spans, pairs, strict=True):
-            cone.of(result)[:] = pair.weigh(cone.of(dy))
+            cone.of(result)[:] = pair.times(cone.of(dy))
         return result
 
-    def _lengths(self, pairs: list[Pair], ds: Array, dy: Array, share: float) -> tuple[float, float]:
+    def _lengths(self, pairs: list[Scaling], ds: Array, dy: Array, share: float) -> tuple[float, float]:
         """For the point and for the multipliers. A quadratic term ties the two."""
-        hastes = [pair.haste(cone.of(ds), cone.of(dy)) for cone, pair in zip(self._spans, pairs, strict=True)]
-        primal, dual = (share / max(each) for each in zip((share, share), *hastes, strict=True))
+        limits = [pair.longest_steps(cone.of(ds), cone.of(dy)) for cone, pair in zip(self._spans, pairs, strict=True)]
+        primal, dual = (min(share * min(each), 1.0) for each in zip((math.inf, math.inf), *limits, strict=True))
         return (primal, dual) if self._is_linear else (min(primal, dual),) * 2
 
-    def _advance(self) -> Iterate:
+    def _next_iterate(self, state: State) -> Iterate:
+        self.iterate, (self._primal, self._dual, self.errors) = state
         z, s, y = self.iterate
         pairs = self._pairs(s, y)
         step = self._damped_enough(partial(self._direction, pairs))
@@ -157,11 +159,11 @@ class Barrier(UnfoldedSteps):
         self._short_steps = self._short_steps + 1 if max(primal, dual) < SHORT else 0
         size = np.abs(y * self._axis).max(initial=0.0)
         if self._short_steps > 1 and size > OUTGROWN * self._first_size:
-            self._first_size, self._mark = size, math.inf
+            self._first_size, self._least_merit = size, math.inf
             s, y = s + np.median(s[self._axis > 0]) * self._axis, y + size * self._axis
         return self._on_curves(Iterate(z, s, y))
 
-    def _direction(self, pairs: list[Pair]) -> Iterate | None:
+    def _direction(self, pairs: list[Scaling]) -> Iterate | None:
         """None if rounding has spoilt the factor, and more damping is possible."""
         _, s, y = self.iterate
         solve, product = self._factor(pairs), self._product(s, y)
@@ -199,11 +201,11 @@ class Barrier(UnfoldedSteps):
             step, miss = refined, less
         return step
 
-    def _wanted(self, pairs: list[Pair], target: float | None, ds: Array, dy: Array) -> Array:
+    def _wanted(self, pairs: list[Scaling], target: float | None, ds: Array, dy: Array) -> Array:
         """What ds + W dy must be. The predictor has no target, but for the logarithms' own weights."""
         wanted = -self.iterate.s
         for cone, pair in zip(self._spans, pairs, strict=True):
-            if target is not None or cone.logs is not None or cone.curve:
+            if target is not None or cone.logs is not None or cone.smooth:
                 own = 0.0 if cone.logs is None else cone.logs
                 cone.of(wanted)[:] += pair.correction(own + (target or 0.0), cone.of(ds), cone.of(dy))
         return wanted

@@ -26,12 +26,12 @@ LONGEST = 1e4
 SOFTEST = 0.3
 
 # A step this much shorter than the point is lost in its rounding.
-ROUNDING = 1e-16
+SHORTEST_STEP = 1e-16
 
 _SIMPLEX = Simplex()
 
 
-class Model(Record):
+class ProxLinearStep(Record):
     """The solution of the prox-linear subproblem at a point."""
 
     weights: Array  # λ, on the simplex
@@ -46,7 +46,7 @@ class Descent:
 
     def __init__(
         self,
-        problem: Surface,
+        problem: Surface[Point],
         metric: Metric,
         qp: SimplexQP,
         point: Point,
@@ -64,12 +64,7 @@ class Descent:
     def stationarity(self, residual: Array) -> float:
         return stationarity(residual, self.point.values[0], self.jacobian[0], self.scales)
 
-    def error(self, duals: Array) -> float:
-        """How far the point and these duals are from meeting the smoothed problem's conditions of optimality."""
-        misses = np.where(duals > 0, np.abs(self.point.values[1:]), self.point.values[1:]) / self.scales.slopes[1:]
-        return float(misses.max(initial=self.stationarity(np.append(1.0, duals) @ self.jacobian)))
-
-    def model(self, level: float, factors: Array, tolerance: float) -> Model:
+    def model(self, level: float, factors: Array, tolerance: float) -> ProxLinearStep:
         """Solve min over d of max(v + J d) + d'Hd / 2, through its dual. The tolerance is the round's."""
         scale, jacobian = self.scales.variables, self.jacobian
         gradient = (self.weights * factors) @ jacobian
@@ -81,7 +76,7 @@ class Descent:
         may_end = self.stationarity(gradient) < tolerance * self.weights[0]
         self._metric.prepare(self.point, self.weights * factors, damping, may_end)
         if len(factors) == 1:
-            return Model(self.weights, gradient, -self._metric.solve(jacobian)[0], 1.0, 0.0)
+            return ProxLinearStep(self.weights, gradient, -self._metric.solve(jacobian)[0], 1.0, 0.0)
         # Moves on the simplex sum to zero, so differences of gradients serve, and their small sum stays accurate.
         differences, pivot = jacobian * factors[:, None], int(self.weights.argmax())
         differences -= differences[pivot].copy()
@@ -96,9 +91,9 @@ class Descent:
         self.weights = weights
         imbalance = values.max() - weights @ values
         softness = min(quadratic.max(), SOFTEST * max(abs(values.max()), self.scales.slopes[0]))
-        return Model(weights, gradient + move @ differences, -(base + move @ solved), softness, imbalance)
+        return ProxLinearStep(weights, gradient + move @ differences, -(base + move @ solved), softness, imbalance)
 
-    def move(self, model: Model, level: float, factors: Array) -> float:
+    def move(self, model: ProxLinearStep, level: float, factors: Array) -> float:
         """Search along the model's direction and go there. Returns the step length, or 0 if it got nowhere."""
         self._metric.release()
         ray = self._problem.ray(self.point, model.direction)
@@ -128,7 +123,7 @@ class Descent:
         self.jacobian = self._problem.jacobian(found.point)
         self._metric.pairs.add(step, (model.weights * factors) @ (self.jacobian - before))
         scale = self.scales.variables
-        return found.length if norm(step / scale) > ROUNDING * norm(self.point.x / scale) else 0.0
+        return found.length if norm(step / scale) > SHORTEST_STEP * norm(self.point.x / scale) else 0.0
 
 
 def _values(point: Point, level: float, factors: Array) -> Array:

@@ -8,7 +8,7 @@ from cvxpy_rls.arrays import norm
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Answer, Bound
 from cvxpy_rls.engine.level_set.balance import Balance, is_informative
-from cvxpy_rls.engine.level_set.descent import Descent, Model
+from cvxpy_rls.engine.level_set.descent import Descent, ProxLinearStep
 from cvxpy_rls.engine.level_set.levels import is_beaten
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, excluded_radius
 
@@ -40,7 +40,9 @@ class Rounds:
     def is_overlong(self) -> bool:
         return self.steps > LONGEST_ROUND
 
-    def is_settled(self, descent: Descent, model: Model, level: float, balance: Balance, exact_metric: bool) -> bool:
+    def is_settled(
+        self, descent: Descent, model: ProxLinearStep, level: float, balance: Balance, exact_metric: bool
+    ) -> bool:
         if self.steps <= 1:
             return False
         scales, eps, weights = descent.scales, self._eps, model.weights * balance.factors
@@ -65,7 +67,7 @@ class Rounds:
             return not self._polished
         return True
 
-    def bound(self, descent: Descent, model: Model, value: float, priced_violation: float) -> Bound:
+    def bound(self, descent: Descent, model: ProxLinearStep, value: float, priced_violation: float) -> Bound:
         """Given the Lagrangian's value, with how far its gradient could still lower it."""
         residual = model.gradient / model.weights[0]
         predicted = abs(residual @ model.direction)

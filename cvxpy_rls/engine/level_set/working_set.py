@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from cvxpy_rls.arrays import Array, norm
-from cvxpy_rls.engine.level_set.descent import Descent, Model
+from cvxpy_rls.engine.level_set.descent import Descent, ProxLinearStep
 from cvxpy_rls.engine.simplex_qp import SimplexQP
 from cvxpy_rls.linalg.metric import Metric
-from cvxpy_rls.protocol import Pinned, Smoothed
+from cvxpy_rls.protocol import Pinned, Point, Problem
 
 # With fewer variables or less data than this, a step costs mostly calls, which a working set does not save.
 LEAST_VARIABLES = 200
@@ -28,18 +28,19 @@ PROGRESS = 0.1
 HELD_SHARE = 0.1
 
 # A pull below this share of the objective's slope is rounding.
-ROUNDING = 1e-15
+LEAST_PULL = 1e-15
 
 
 class WorkingSet:
-    def __init__(self, problem: Smoothed, metric: Metric, qp: SimplexQP) -> None:
+    def __init__(self, problem: Problem, metric: Metric, qp: SimplexQP) -> None:
         self._problem, self._metric, self._qp = problem, metric, qp
         size, data = len(problem.scales.variables), problem.data_bytes
         self._most = size * min(MOST_SHARE, MOST_BYTES / data) if size >= LEAST_VARIABLES and data >= LEAST_BYTES else 0
+        self._pins = problem.pins if self._most else None
         self._aim = math.inf  # for the gradient, before the other variables are looked at again
 
     def begin_round(self, whole: Descent) -> None:
-        self._descent, self._x, self._is_new = whole, whole.point.x, self._most > 0
+        self._descent, self._x, self._is_new = whole, whole.point.x, self._pins is not None
 
     @property
     def x(self) -> Array:
@@ -65,20 +66,18 @@ class WorkingSet:
             if not weights[1:].any():  # no step has priced the constraints yet
                 weights = np.append(1.0, self._descent.point.values[1:] > 0)
                 weights /= weights.sum()
-            if (pinned := self._pinned(weights * factors, may_move=True)) is not None:
-                self._narrow(pinned, weights)
+            self._narrow(self._pinned(weights * factors, may_move=True), weights)
         return self._descent
 
-    def is_due(self, model: Model) -> bool:
+    def is_due(self, model: ProxLinearStep) -> bool:
         """While more variables pull than were let go, those must first have done most of what they can."""
         return self._descent.is_free is None or norm(model.gradient * self._descent.scales.variables) <= self._aim
 
-    def check(self, model: Model, factors: Array, tolerance: float) -> Model | None:
+    def check(self, model: ProxLinearStep, factors: Array, tolerance: float) -> ProxLinearStep | None:
         """The model on all the variables; or None if some pull at their kinks too hard, and have been let go."""
         if (is_free := self._descent.is_free) is None:
             return model
         pinned = self._pinned(model.weights * factors, may_move=False)
-        assert pinned is not None
         is_held = pinned.is_held & ~is_free
         if self.whole.stationarity(pinned.residual * is_held) > HELD_SHARE * tolerance * model.weights[0]:
             self._narrow(pinned._replace(is_held=is_held), model.weights)
@@ -87,15 +86,16 @@ class WorkingSet:
         direction = np.zeros(len(is_free))
         direction[is_free] = model.direction
         gradient = (model.weights * factors) @ self._descent.jacobian
-        return Model(model.weights, gradient, direction, model.softness, model.imbalance)
+        return ProxLinearStep(model.weights, gradient, direction, model.softness, model.imbalance)
 
-    def _pinned(self, weights: Array, may_move: bool) -> Pinned | None:
-        return self._problem.pinned(self.whole.point, weights, weights @ self.whole.jacobian, may_move)
+    def _pinned(self, weights: Array, may_move: bool) -> Pinned[Point]:
+        assert self._pins is not None
+        return self._pins.pinned(self.whole.point, weights, weights @ self.whole.jacobian, may_move)
 
-    def _narrow(self, pinned: Pinned, weights: Array) -> None:
+    def _narrow(self, pinned: Pinned[Point], weights: Array) -> None:
         is_free = ~pinned.is_held
         pulls = np.abs(pinned.residual) * self._problem.scales.variables * pinned.is_held
-        pulling = np.flatnonzero(pulls > ROUNDING * weights[0] * self._problem.scales.slopes[0])
+        pulling = np.flatnonzero(pulls > LEAST_PULL * weights[0] * self._problem.scales.slopes[0])
         count = max(int(is_free.sum()), LEAST_RELEASED)
         released = pulling[np.argsort(-pulls[pulling])[:count]]
         is_free[released], self._aim = True, PROGRESS * norm(pulls[released]) if len(pulling) > count else math.inf

@@ -7,7 +7,7 @@ at the objective of its best point. The weights of the tangents give the multipl
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.batched import Batched, Judge
+from cvxpy_rls.batched import Batched, ExactFunctions
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Answer
 from cvxpy_rls.engine.paper.climb import Step
@@ -39,7 +39,7 @@ STALL_STEPS = 300
 
 class Bundle:
     def __init__(
-        self, problem: Batched, judge: Judge, search: StartSearch, best: Incumbent, settings: Settings
+        self, problem: Batched, judge: ExactFunctions, search: StartSearch, best: Incumbent, settings: Settings
     ) -> None:
         self._problem, self._best, self._eps = problem, best, settings.eps
         x = search.given.x

@@ -6,6 +6,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.driver import Outcome
 from cvxpy_rls.engine.paper.ladder import Iterate, Ladder
+from cvxpy_rls.engine.progress import Turn
 
 
 class Step(NamedTuple):
@@ -36,7 +37,8 @@ class Climber(Protocol):
 class Climb:
     """A `driver.Method`. Its level is that of the copy that restarted last, or else of the lowest."""
 
-    def __init__(self, climber: Climber) -> None:
+    def __init__(self, climber: Climber, turn: Turn) -> None:
+        self.turn = turn
         self._climber, self._ladder = climber, climber.ladder
         self.level = float(self._ladder.levels[0])
 

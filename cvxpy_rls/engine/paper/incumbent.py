@@ -2,12 +2,11 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.batched import Judge
+from cvxpy_rls.batched import ExactFunctions, RegionDuals
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.entries import imbalance
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound
@@ -24,19 +23,13 @@ LEAST_WEIGHT = 1e-4
 EXTRA_PULL = 1e-11
 
 
-class Duals(NamedTuple):
-    x: Array
-    functions: Array  # the multipliers of f_1 to f_m
-    normal: Array  # the region's share of the Lagrangian's gradient
-
-
 class Incumbent:
-    def __init__(self, judge: Judge, settings: Settings, tolerance: float) -> None:
+    def __init__(self, judge: ExactFunctions, settings: Settings, tolerance: float) -> None:
         self._judge, self._settings, self.tolerance = judge, settings, tolerance
         self._rank = (math.inf, math.inf)
         self._check: Check | None = None
         self._bound, self._error = NO_BOUND, math.inf
-        self._duals: Duals | None = None
+        self._duals: RegionDuals | None = None
         self._optimal: Answer | None = None
         self.improvements = 0  # of the point or of the bound
         self.ceiling = math.inf  # the least objective of a point that is feasible with no tolerance
@@ -107,7 +100,7 @@ class Incumbent:
         self._bound = Bound(
             float(floors[best]), float(uncertainties[best]), float(priced_violations[best]), stationarity
         )
-        self._duals = Duals(x[best], duals[best], evidence.normals[best] / weight[best])
+        self._duals = RegionDuals(x[best], duals[best], evidence.normals[best] / weight[best])
         if self._error <= self._settings.eps:
             self._claim(self._answer(self._settle(x[best], infeasibilities[best])))
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.batched import Batched, Judge
+from cvxpy_rls.batched import Batched, ExactFunctions
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.driver import Driver, Result
@@ -21,6 +21,7 @@ from cvxpy_rls.engine.paper.ladder import Iterate, Ladder, copies_needed
 from cvxpy_rls.engine.paper.prox_linear import ProxLinear, StepRule
 from cvxpy_rls.engine.paper.start import FOUND, StartSearch
 from cvxpy_rls.engine.paper.subgradient import Subgradient
+from cvxpy_rls.engine.progress import Turn
 from cvxpy_rls.engine.settings import Settings
 
 MOST_BYTES = 2e9
@@ -54,9 +55,9 @@ FALLING = Ending(
 
 
 def solve_batched(
-    method: Callable[[Batched, Judge, StartSearch, Incumbent, Settings], Climber],
+    method: Callable[[Batched, ExactFunctions, StartSearch, Incumbent, Settings], Climber],
     problem: Batched,
-    judge: Judge,
+    judge: ExactFunctions,
     x: Array,
     driver: Driver,
     tolerance: float,
@@ -71,7 +72,7 @@ def solve_batched(
         ending = NO_START
     elif ending is FOUND:
         incumbent.begin(search, bool(problem.equalities.any()))
-        ending, answer = driver.run(Climb(method(problem, judge, search, incumbent, settings)))
+        ending, answer = driver.run(Climb(method(problem, judge, search, incumbent, settings), _turn(settings)))
     if ending.status == "user_limit":
         notes = NO_POINT if answer.check.violation > settings.eps else NO_TEST * (settings.fom == "subgradient")
         ending = ending._replace(reason=ending.reason + notes)
@@ -80,7 +81,13 @@ def solve_batched(
     return driver.finish(ending, answer)
 
 
-def _natural_drop(judge: Judge) -> float:
+def _turn(settings: Settings) -> Turn:
+    if settings.fom == "quasi_newton":
+        return Turn("level_set", "the functions have kinks, so the paper's ladder takes bundle steps")
+    return Turn("level_set", f"fom={settings.fom!r} is the paper's method", has_bound=settings.fom != "subgradient")
+
+
+def _natural_drop(judge: ExactFunctions) -> float:
     """How far the objective falls when every variable makes a typical move downhill."""
     return float(judge.scales.slopes[0] * math.sqrt(len(judge.scales.variables)))
 
@@ -97,7 +104,7 @@ def _require_memory(problem: Batched, settings: Settings, copies: int) -> None:
 
 class Lockstep:
     def __init__(
-        self, problem: Batched, judge: Judge, search: StartSearch, best: Incumbent, settings: Settings
+        self, problem: Batched, judge: ExactFunctions, search: StartSearch, best: Incumbent, settings: Settings
     ) -> None:
         self._problem, self._judge, self._settings, self._best = problem, judge, settings, best
         self._anchor, self._slack = search.found, search.slack

@@ -11,7 +11,7 @@ from cvxpy_rls.engine.paper.ladder import Ladder
 from cvxpy_rls.engine.paper.prox_step import ProxStep
 
 # A line search may exceed its model by this share of the values, or rounding alone would shrink the step to nothing.
-ROUNDING = 2e-15
+MODEL_SLACK = 2e-15
 
 # A search that has failed this often goes on in the next round, so that the limits are looked at in between.
 MOST_TRIALS = 25
@@ -78,7 +78,7 @@ class ProxLinear(Copies):
         move, reached = new - y, self.problem.values(new)
         linear = values + (jacobians @ move[..., None])[..., 0]
         model = (linear - shifts).max(axis=1) + np.einsum("ij,ij->i", move, move) / (2 * steps)
-        slack = ROUNDING * (np.abs(values) + (np.abs(jacobians) @ np.abs(y)[..., None])[..., 0])
+        slack = MODEL_SLACK * (np.abs(values) + (np.abs(jacobians) @ np.abs(y)[..., None])[..., 0])
         passed = (reached - shifts - slack).max(axis=1) <= model
         if not passed.any():
             return None

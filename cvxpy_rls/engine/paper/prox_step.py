@@ -14,7 +14,7 @@ MOST_QPS = 40
 
 # The subproblem counts as solved at a duality gap of this share of its proximal term, or at rounding.
 GAP_SHARE = 1e-6
-ROUNDING = 4e-16
+LEAST_GAP = 4e-16
 
 # The share of η J J' that is added to a QP whose answer did not raise the dual. A share of one always raises it.
 FIRST_DAMPING = 1e-4
@@ -43,7 +43,7 @@ class ProxStep:
         state = free, x, linear, proximal = at(rows, weights)
         damping = np.full(len(y), LEAST_DAMPING)
         squares = np.einsum("kij,kij->ki", jacobians, jacobians).max(axis=1)
-        noise = ROUNDING * (np.abs(values.max(axis=1)) + steps * squares + np.sqrt(squares * np.square(y).sum(axis=1)))
+        noise = LEAST_GAP * (np.abs(values.max(axis=1)) + steps * squares + np.sqrt(squares * np.square(y).sum(axis=1)))
         for _ in range(MOST_QPS):
             dual = np.einsum("ij,ij->i", weights, linear)
             rows = np.flatnonzero((linear.max(axis=1) - dual > GAP_SHARE * proximal + noise) & (damping < 100))

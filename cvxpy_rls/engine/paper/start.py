@@ -10,6 +10,7 @@ from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.driver import Outcome
 from cvxpy_rls.engine.paper.ladder import Iterate
 from cvxpy_rls.engine.paper.subgradient import descend
+from cvxpy_rls.engine.progress import Turn
 
 FOUND = Ending("user_limit", "The search for a start has ended.")
 
@@ -32,6 +33,7 @@ class StartSearch:
     """A `Method` with no copies, so that the driver's limits hold for it too."""
 
     level, restarts, copies = -np.inf, 0, 0
+    turn = Turn("level_set", "the paper's method needs a start, which subgradient steps seek", has_bound=False)
 
     def __init__(self, problem: Batched, x: Array, depth: float, judge: Callable[[Array], Answer]) -> None:
         self._problem, self._depth, self._judge = problem, depth, judge

@@ -5,15 +5,14 @@ to the core alone, and they go next. The other variables and rows are the core.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls import costs
+from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.linalg.dense import gram, symmetric_solver
-from cvxpy_rls.linalg.kkt.sparse_factor import ENTRY_COST, UNKNOWN_COST, Costs, SolveBoth
-from cvxpy_rls.linalg.plans import DENSE_FLOP, SPARSE_FLOP, SPARSE_OVERHEAD, cholesky_cost
+from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SolveBoth
 from cvxpy_rls.protocol import Factor
 
 # The variables that are in at most so many rows are tried as the local ones.
@@ -23,7 +22,7 @@ LOCAL_UP_TO = (0, 4, 32, np.inf)
 STRIP = 1 << 19
 
 # Up to this cost of their Gram matrices, dense blocks beat the calls that sparse ones take.
-SMALL = 4 * SPARSE_OVERHEAD
+SMALL = 4 * costs.SPARSE_SETUP
 
 NONE = np.zeros(0, dtype=np.intp)
 
@@ -48,10 +47,10 @@ class Part:
 
 def _row_costs(lengths: Array, size: int) -> tuple[Array, float]:
     """What each row's share of a Gram matrix costs as a sparse one, and as a dense one."""
-    return SPARSE_FLOP * np.square(lengths, dtype=float), DENSE_FLOP * size**2 / 2 + 4 * size
+    return costs.SPARSE_FLOP * np.square(lengths, dtype=float), costs.DENSE_FLOP * size**2 / 2 + 4 * size
 
 
-def _add_gram(total: Array, rows: Any, weights: Array, sign: float) -> None:
+def _add_gram(total: Array, rows: Matrix, weights: Array, sign: float) -> None:
     size = len(total)
     if not sp.issparse(rows):
         total += sign * gram(Factor(rows, weights))
@@ -101,8 +100,8 @@ class CoreFactor:
         size = variables + int(np.count_nonzero(is_kept))
         reach = np.minimum((others + is_kept) @ self._ones, size)[is_local]
         grams = np.minimum(*_row_costs(others, variables)).sum() + np.minimum(*_row_costs(reach, size)).sum()
-        solve = ENTRY_COST * self._matrix.nnz + UNKNOWN_COST * len(is_local) + 2 * size**2
-        factor = grams + 2 * cholesky_cost(size) + 4 * solve + 4 * SPARSE_OVERHEAD
+        solve = costs.FACTOR_ENTRY * self._matrix.nnz + costs.FACTOR_UNKNOWN * len(is_local) + 2 * size**2
+        factor = grams + 2 * costs.cholesky(size) + 4 * solve + 4 * costs.SPARSE_SETUP
         return Costs(float(factor), float(solve), 8.0 * size**2), is_local, is_kept
 
     @cached_property

@@ -1,4 +1,8 @@
-"""Rows that form symmetric matrices, on which W takes V to M V M. They are eliminated before the core is factored."""
+"""The Schur complement of semidefinite cones, on whose rows W takes V to M V M.
+
+Those rows are eliminated before the core is factored. What they leave is the matrix of the inner products
+<F_i, M F_j M>, where the F_i are the matrices of the variables, or else those of the other rows.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +11,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.cones.scaling import Spectral, congruence
-from cvxpy_rls.conic_form import Span
+from cvxpy_rls.cones.semidefinite import MatrixScaling, congruence
+from cvxpy_rls.conic_form import Block
 from cvxpy_rls.linalg.kkt.core_factor import STRIP, CoreFactor, Part
 from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SolveBoth
-from cvxpy_rls.linalg.plans import DENSE_FLOP, SPARSE_FLOP, SPARSE_OVERHEAD
-
-# What gathering and multiplying for one pair of places costs, in dense entries read.
-PAIR_COST = 40.0
 
 
 class _Products:
@@ -26,12 +27,12 @@ class _Products:
         self.members = np.unique(table.indices)
         used, count = np.flatnonzero(np.diff(table.indptr)), len(self.members)
         self._upper = upper = used[used // side <= used % side]
-        as_sparse, as_dense = SPARSE_FLOP * table.nnz / 12, DENSE_FLOP * count * len(upper)
-        by_places = PAIR_COST * len(upper) ** 2 + min(as_sparse, as_dense) * (len(upper) + count)
-        by_matrices = count * (2 * DENSE_FLOP * side**3 + 10 * side**2 + min(as_sparse, as_dense))
+        as_sparse, as_dense = costs.SPARSE_FLOP * table.nnz / 12, costs.DENSE_FLOP * count * len(upper)
+        by_places = costs.SCHUR_PAIR * len(upper) ** 2 + min(as_sparse, as_dense) * (len(upper) + count)
+        by_matrices = count * (2 * costs.DENSE_FLOP * side**3 + 10 * side**2 + min(as_sparse, as_dense))
         self._by_places = by_places < by_matrices and len(upper) ** 2 <= 4 * STRIP
-        self.cost = SPARSE_OVERHEAD / 3 + (by_places if self._by_places else by_matrices)
-        self._table, self._is_dense = table, as_dense < as_sparse + SPARSE_OVERHEAD / max(count, 1)
+        self.cost = costs.SPARSE_SETUP / 3 + (by_places if self._by_places else by_matrices)
+        self._table, self._is_dense = table, as_dense < as_sparse + costs.SPARSE_SETUP / max(count, 1)
 
     @cached_property
     def _matrices(self) -> sp.csr_array:
@@ -60,18 +61,18 @@ class _Products:
         return products
 
 
-class _Blocks:
-    """The spans' rows, one after another, as rows of `table`."""
+class _Schur:
+    """The blocks' rows, one after another, as rows of `table`."""
 
-    def __init__(self, spans: Sequence[Span], table: sp.csr_array) -> None:
-        ends = np.cumsum([span.rows.stop - span.rows.start for span in spans])
-        self._spans = [
-            span._replace(rows=slice(end - (span.rows.stop - span.rows.start), end))
-            for span, end in zip(spans, ends, strict=True)
+    def __init__(self, blocks: Sequence[Block], table: sp.csr_array) -> None:
+        ends = np.cumsum([block.rows.stop - block.rows.start for block in blocks])
+        self._blocks = [
+            block._replace(rows=slice(end - (block.rows.stop - block.rows.start), end))
+            for block, end in zip(blocks, ends, strict=True)
         ]
         self.members, everything = np.unique(table.indices), np.arange(table.shape[0])
         table = table[:, self.members]
-        self._products = [_Products(table[group]) for span in self._spans for group in span.of(everything).T]
+        self._products = [_Products(table[group]) for block in self._blocks for group in block.of(everything).T]
         self.cost = sum(products.cost for products in self._products)
 
     def gram(self, means: list[Array]) -> Array:
@@ -83,40 +84,38 @@ class _Blocks:
                 total[np.ix_(products.members, products.members)] += products(mean)
         return total
 
-    def weigh(self, means: list[Array], values: Array) -> Array:
+    def times(self, means: list[Array], values: Array) -> Array:
         return np.concatenate(
-            [congruence(m, span.of(values)).ravel() for m, span in zip(means, self._spans, strict=True)]
+            [congruence(m, block.of(values)).ravel() for m, block in zip(means, self._blocks, strict=True)]
         )
 
 
-def _split(spans: Sequence[Span], count: int) -> tuple[Array, Array]:
+def _split(blocks: Sequence[Block], count: int) -> tuple[Array, Array]:
     is_inside = np.zeros(count, dtype=bool)
-    for span in spans:
-        is_inside[span.rows] = True
+    for block in blocks:
+        is_inside[block.rows] = True
     return np.flatnonzero(is_inside), np.flatnonzero(~is_inside)
 
 
 class FewVariables:
     """For matrices that few variables make up, as in a linear matrix inequality: they join those variables' block."""
 
-    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, spans: Sequence[Span]) -> None:
-        self._inside, self._outside = _split(spans, matrix.shape[0])
+    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, blocks: Sequence[Block]) -> None:
+        self._inside, self._outside = _split(blocks, matrix.shape[0])
         self._matrix, self._table, self._rest = matrix, matrix[self._inside], Part(Part.places(matrix)[self._outside])
-        self._blocks = _Blocks(spans, self._table)
-        self._core = CoreFactor(
-            quadratic, self._rest.of(matrix), is_hard[self._outside], variables=self._blocks.members
-        )
-        self.costs = _with(self._core.costs, self._blocks)
+        self._schur = _Schur(blocks, self._table)
+        self._core = CoreFactor(quadratic, self._rest.of(matrix), is_hard[self._outside], variables=self._schur.members)
+        self.costs = _with(self._core.costs, self._schur)
 
-    def factor(self, diagonal: Array, weights: Array, pairs: list[Spectral]) -> SolveBoth:
+    def factor(self, diagonal: Array, weights: Array, scalings: list[MatrixScaling]) -> SolveBoth:
         self._rest.of(self._matrix)
-        means, transposed = [pair.inverse_means for pair in pairs], self._table.T
-        inner = self._core.factor(diagonal, weights[self._outside], self._blocks.gram(means))
+        means, transposed = [scaling.inverse_means for scaling in scalings], self._table.T
+        inner = self._core.factor(diagonal, weights[self._outside], self._schur.gram(means))
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             y, inside = np.empty(len(bottom)), bottom[self._inside]
-            z, y[self._outside] = inner(top + transposed @ self._blocks.weigh(means, inside), bottom[self._outside])
-            y[self._inside] = self._blocks.weigh(means, self._table @ z - inside)
+            z, y[self._outside] = inner(top + transposed @ self._schur.times(means, inside), bottom[self._outside])
+            y[self._inside] = self._schur.times(means, self._table @ z - inside)
             return z, y
 
         return solve
@@ -129,9 +128,9 @@ class FewRows:
     entry is one more row of the core.
     """
 
-    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, spans: Sequence[Span]) -> None:
-        self._inside, self._outside = inside, outside = _split(spans, matrix.shape[0])
-        table, mirror = matrix[inside], np.searchsorted(inside, _mirrors(spans, matrix.shape[0]))
+    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, blocks: Sequence[Block]) -> None:
+        self._inside, self._outside = inside, outside = _split(blocks, matrix.shape[0])
+        table, mirror = matrix[inside], np.searchsorted(inside, _mirrors(blocks, matrix.shape[0]))
         upper = np.flatnonzero(mirror >= np.arange(len(inside)))
         lone = upper[np.diff(table.indptr)[upper] == 1]
         lone = lone[np.diff(quadratic.indptr)[table.indices[table.indptr[lone]]] == 0]
@@ -149,18 +148,18 @@ class FewRows:
         self._matrix, self._rest = matrix, Part(Part.places(matrix)[rows][:, self._others])
         own = sp.vstack([sp.csr_array((len(outside), len(inside))), reading(foreign, np.ones(len(foreign)))], "csr")
         self._reach = matrix[rows][:, self._owned] @ self._read - own
-        self._blocks = _Blocks(spans, self._reach.T.tocsr())
+        self._schur = _Schur(blocks, self._reach.T.tocsr())
         is_hard = np.append(is_hard[outside], np.ones(len(foreign), dtype=bool))
         self._core = CoreFactor(
-            quadratic[self._others][:, self._others], self._rest.of(matrix), is_hard, rows=self._blocks.members
+            quadratic[self._others][:, self._others], self._rest.of(matrix), is_hard, rows=self._schur.members
         )
-        self.costs, self._zeros = _with(self._core.costs, self._blocks), np.zeros(len(foreign))
+        self.costs, self._zeros = _with(self._core.costs, self._schur), np.zeros(len(foreign))
 
-    def factor(self, diagonal: Array, weights: Array, pairs: list[Spectral]) -> SolveBoth:
+    def factor(self, diagonal: Array, weights: Array, scalings: list[MatrixScaling]) -> SolveBoth:
         self._rest.of(self._matrix)
-        means, spread, pull = [pair.means for pair in pairs], self._read.T, self._reach.T
+        means, spread, pull = [scaling.means for scaling in scalings], self._read.T, self._reach.T
         weights = np.append(weights[self._outside], self._zeros)
-        inner = self._core.factor(diagonal[self._others], weights, -self._blocks.gram(means))
+        inner = self._core.factor(diagonal[self._others], weights, -self._schur.gram(means))
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             z, y, inside, given = (
@@ -170,22 +169,22 @@ class FewRows:
                 spread @ top[self._owned],
             )
             right = np.append(bottom[self._outside], self._zeros) - self._reach @ (
-                inside + self._blocks.weigh(means, given)
+                inside + self._schur.times(means, given)
             )
             z[self._others], rows = inner(top[self._others], right)
             y[self._outside], y[self._inside] = rows[: len(self._outside)], given - pull @ rows
-            z[self._owned] = self._read @ (inside + self._blocks.weigh(means, y[self._inside]))
+            z[self._owned] = self._read @ (inside + self._schur.times(means, y[self._inside]))
             return z, y
 
         return solve
 
 
-def _mirrors(spans: Sequence[Span], count: int) -> Array:
-    sides, everything = [math.isqrt(span.width) for span in spans], np.arange(count)
+def _mirrors(blocks: Sequence[Block], count: int) -> Array:
+    sides, everything = [math.isqrt(block.width) for block in blocks], np.arange(count)
     return np.concatenate(
-        [s.of(everything).reshape(n, n, -1).swapaxes(0, 1).ravel() for s, n in zip(spans, sides, strict=True)]
+        [s.of(everything).reshape(n, n, -1).swapaxes(0, 1).ravel() for s, n in zip(blocks, sides, strict=True)]
     )
 
 
-def _with(costs: Costs, blocks: _Blocks) -> Costs:
-    return Costs(costs.factor + blocks.cost, costs.solve, costs.bytes + 24.0 * len(blocks.members) ** 2)
+def _with(core: Costs, schur: _Schur) -> Costs:
+    return Costs(core.factor + schur.cost, core.solve, core.bytes + 24.0 * len(schur.members) ** 2)

@@ -6,22 +6,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.linalg.fill import estimate_fill
-from cvxpy_rls.linalg.kkt.separators import guess_fill
+from cvxpy_rls.linalg.fill import FREE_FRONT, estimate_fill
 from cvxpy_rls.linalg.ldl import SparseLDL
-from cvxpy_rls.linalg.sparse_base import FREE_FRONT
 
 # From the right-hand sides of the variables and of the rows to their unknowns.
 SolveBoth: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-
-# What an entry of the factor costs in a solve, and an unknown, in dense entries read.
-ENTRY_COST = 5.0
-UNKNOWN_COST = 40.0
-
-
-# A graph with wide cuts and more entries than this for each unknown does fill in, and a closer look takes seconds.
-TREE_LIKE = 6
 
 
 class Costs(NamedTuple):
@@ -56,17 +47,14 @@ class SparseFactor:
     @property
     def least_cost(self) -> float:
         """Of a factor with no fill."""
-        return ENTRY_COST * len(self._values) + UNKNOWN_COST * len(self._diagonal)
+        return costs.FACTOR_ENTRY * len(self._values) + costs.FACTOR_UNKNOWN * len(self._diagonal)
 
-    def costs(self) -> Costs:
+    def estimate(self) -> Costs:
         size = len(self._diagonal)
         if size <= FREE_FRONT:
             return Costs(4 * self.least_cost, self.least_cost, 0.0)
-        pattern = sp.csr_array((np.ones(len(self._columns)), self._columns, self._starts), shape=(size, size))
-        fill = guess_fill(pattern, np.arange(size) >= self._matrix.shape[1])
-        if fill.front > 2 * FREE_FRONT and pattern.nnz <= TREE_LIKE * size:
-            fill = min(fill, estimate_fill(np.repeat(np.arange(size), np.diff(self._starts)), self._columns, size))
-        solve = ENTRY_COST * fill.entries + UNKNOWN_COST * size
+        fill = estimate_fill(self._starts, self._columns, is_row=np.arange(size) >= self._matrix.shape[1])
+        solve = costs.FACTOR_ENTRY * fill.entries + costs.FACTOR_UNKNOWN * size
         return Costs(fill.multiplications + 2 * solve, solve, 16 * fill.entries)
 
     def factor(self, diagonal: Array, weights: Array) -> SolveBoth:

@@ -14,7 +14,7 @@ DENSE_UP_TO = 250
 STRAIGHT_CUT = 0.25
 
 # A change in the slope counts as curvature above this share of the slope's terms.
-ROUNDING = 1e-14
+LEAST_CHANGE = 1e-14
 
 
 @dataclass(eq=False)
@@ -47,7 +47,7 @@ class Secants:
         if last is None or not (step := x - last[0]).any():
             return
         change = weights @ (jacobian - last[1])
-        if step @ change > ROUNDING * (np.abs(step) @ (weights @ np.abs(jacobian))):
+        if step @ change > LEAST_CHANGE * (np.abs(step) @ (weights @ np.abs(jacobian))):
             self._latest, self._curved = change @ change / (step @ change), True
             if self._root is None and len(x) <= DENSE_UP_TO:
                 self._root = np.sqrt(step @ change / (step @ step)) * np.eye(len(x))

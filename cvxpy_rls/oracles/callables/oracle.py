@@ -1,4 +1,4 @@
-"""The user's callables as the default method sees them. See `protocol.Smoothed` for what each method promises.
+"""The user's callables as the level-set method sees them. See `protocol.Smoothed` for what each method promises.
 
 The region is enforced by the method of multipliers, so the method's x may be slightly outside it. The callables are
 never called there: their tangents at the nearest point of the region stand in, and by convexity those are minorants.
@@ -6,16 +6,17 @@ never called there: their tangents at the nearest point of the region stand in, 
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, norm, random_numbers
 from cvxpy_rls.oracles.callables.functions import Callables
 from cvxpy_rls.oracles.callables.gradient_changes import KnownTerm, Secants
 from cvxpy_rls.oracles.scales.unit_length import FURTHER_PROBES
-from cvxpy_rls.protocol import UNSEEN_TERMS, Check, Factor, Minorant, Scales, Term, gentlest, is_constant
+from cvxpy_rls.protocol import UNSEEN_TERMS, Check, Duals, Factor, Minorant, Scales, Term, gentlest, is_constant
 
 # The region's first penalty, where the objective's gradient and the variables are of unit size.
 FIRST_PENALTY = 30.0
@@ -25,9 +26,6 @@ GOOD_FALL = 0.25
 
 # The slopes are also read at this share of the unit of length from the start.
 PROBE = 0.01
-
-# What the callables are taken to cost, in dense entries read: enough to make a dense metric worth its while.
-CALL_COST = 1e7
 
 # A line search of this many trials has met a kink if a tenth of a slope's rise lies within this share of its span.
 KINK_TRIALS = 8
@@ -62,7 +60,10 @@ class CalledPoint(NamedTuple):
 
 
 class SmoothedCallables:
-    work, data_bytes = CALL_COST, 0.0
+    work = costs.FUNCTION_CALL
+    data_bytes = 0.0
+    conic = None  # there are no rows to write out
+    pins = None  # a call costs the same however few variables have moved
 
     def __init__(self, functions: Callables) -> None:
         self._functions, self._region = functions, functions.region
@@ -184,17 +185,18 @@ class SmoothedCallables:
         """No number of calls can show that a function falls for ever."""
         return False
 
-    def written_residual(self, check: Check, multipliers: Array) -> float:
+    def written_residual(self, check: Check, multipliers: Duals) -> float:
+        """Callables are solved as they were written."""
         return 0.0
 
-    def certificate(self, point: CalledPoint, duals: Array) -> Array | None:
+    def certificate(self, point: CalledPoint, duals: Array) -> Duals | None:
         """The terms inside a callable cannot be seen, and count as curved."""
         _, value, gradient, *_ = self.minorant(point, duals)
         terms = self._terms(point, np.append(0.0, duals)) / value
         is_proof = self._shifts.any() or is_constant(
             gradient / value, UNSEEN_TERMS * terms, terms, point.x, self.scales.variables
         )
-        return duals / value if is_proof else None
+        return Duals(duals / value, {}) if is_proof else None
 
     def terms(self, point: CalledPoint, duals: Array) -> Array:
         return self._terms(point, np.append(1.0, duals))
@@ -202,24 +204,8 @@ class SmoothedCallables:
     def _terms(self, point: CalledPoint, weights: Array) -> Array:
         return weights @ np.abs(point.sample.jacobian) + np.abs(point.normal)
 
-    def multipliers(self, point: CalledPoint, duals: Array) -> Array:
-        return duals
-
-    def pinned(self, point: CalledPoint, weights: Array, residual: Array, may_move: bool) -> None:
-        """A call costs the same however few variables have moved."""
-
-    @property
-    def outline(self) -> None:
-        """Callables have no rows to write out."""
-
-    def unfolded(self, keeps_kinks: bool) -> None:
-        return None
-
-    def thinned(self, points: Sequence[CalledPoint]) -> None:
-        return None
-
-    def touching(self, x: Array, tangents: None) -> tuple["SmoothedCallables", CalledPoint]:
-        return self, self.at(x)
+    def multipliers(self, point: CalledPoint, duals: Array) -> Duals:
+        return Duals(duals, {})
 
     def rescaled(self, x: Array, scale: Array | None) -> "SmoothedCallables":
         other, sample = copy.copy(self), self._sample(x)

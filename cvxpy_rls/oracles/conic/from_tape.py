@@ -1,4 +1,4 @@
-"""One sweep over a tape that writes out its rows. Convexity lets each atom's value be a variable above the atom."""
+"""One sweep over a tape that writes out its conic form. Convexity lets each atom's value be a variable above it."""
 
 import math
 from functools import partial
@@ -9,11 +9,9 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.cones.linear import Nonnegative, Semidefinite
-from cvxpy_rls.conic_form import Unfolded
-from cvxpy_rls.oracles.conic.epigraph_rows import epigraph, has_rows, semidefinite
+from cvxpy_rls.conic_form import ConicForm, Dialect, Recovered
 from cvxpy_rls.oracles.conic.prices import prices_of, summed_stages
-from cvxpy_rls.oracles.conic.writer import Function, Reader, Sheet, scaled, stack
+from cvxpy_rls.oracles.conic.writer import ConicWriter
 from cvxpy_rls.oracles.curvature.gram import gram
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, LinearMap, Sparse
@@ -21,9 +19,10 @@ from cvxpy_rls.oracles.program import cone_of
 from cvxpy_rls.oracles.tape import Layer, Node, Product, Role, Tape
 from cvxpy_rls.protocol import Scales
 from cvxpy_rls.runtime.waiting import checkpoint
+from cvxpy_rls.sets.epigraph import Epigraph, Function, Reader, scaled, stack
 
-# No atom of vectors takes more new variables than this for each entry of its argument.
-MOST_VARIABLES = 4
+# See `Footprint.extra_variables`.
+VARIABLES_PER_ENTRY = 4
 
 
 class Tightening(NamedTuple):
@@ -34,57 +33,79 @@ class Tightening(NamedTuple):
     rows: dict[int, Array]  # added to the constraints' nodes
 
 
-def unfold(
-    tape: Tape, jacobians: Jacobians, scales: Scales, tightening: Tightening, keeps_kinks: bool
-) -> Unfolded | None:
-    prices = {index: tightening.objective * each for index, each in prices_of(tape).items()}
-    scale, summed = scales.variables, summed_stages(tape, jacobians)
+AS_WRITTEN = Tightening(1.0, 0.0, {})
+
+
+def obstacle(tape: Tape, jacobians: Jacobians, tightening: Tightening, dialect: Dialect) -> str | None:
+    """What keeps the tape from being written in this dialect, in the user's words."""
+    if jacobians.opaque:
+        return "an operator or a Dask array is known only by its products"
+    prices = None
     for index, node in tape.nodes.items():
-        is_priced = bool(prices[index].all())
-        is_kept = keeps_kinks and isinstance(node.rule, Support) and is_priced
-        if node.role is Role.ATOM and not (is_kept or has_rows(node.rule, is_priced)):
-            return None
-    sheet = Sheet(tape.variables + sum(_most_variables(node) for i, node in tape.nodes.items() if i not in summed))
-    blocks, readers = [sheet.variables(scale)], dict[int, Reader]()
+        rule = node.rule
+        if node.role is not Role.ATOM or rule.conic_obstacle(node.width, is_priced=False) is None:
+            continue
+        prices = prices or prices_of(tape)
+        is_priced = bool(tightening.objective and prices[index].all())
+        if is_priced and dialect.has_kinks and isinstance(rule, Support):
+            continue
+        if (reason := rule.conic_obstacle(node.width, is_priced)) is not None:
+            return f"the atom {node.name} {reason}"
+        if rule.is_smooth_term and not dialect.has_smooth_terms:
+            return f"the atom {node.name} has no projection"
+    return None
+
+
+def write_conic_form(
+    tape: Tape, jacobians: Jacobians, scales: Scales, tightening: Tightening, dialect: Dialect
+) -> ConicForm:
+    """For a tape that has no `obstacle`."""
+    prices = {index: tightening.objective * each for index, each in prices_of(tape).items()}
+    scale = scales.variables
+    summed = summed_stages(tape, jacobians)
+    added = sum(_most_variables(node) for index, node in tape.nodes.items() if index not in summed)
+    writer = ConicWriter(tape.variables + added)
+    blocks = [writer.variables(scale)]
+    readers: dict[int, Reader] = {}
     for index, stage in enumerate(tape.stages):
         checkpoint()
         if index in summed:
             if isinstance(stage, Node):
-                rows, offsets = partial(jacobians.first_rows, index), tape.affine(0 * scale)[index]
-                products = gram(rows, tape.variables, 2 * prices[index], offsets)
-                sheet.charge(stack([sheet.constant(np.ones(1)), blocks[0]]), products)
+                rows = partial(jacobians.first_rows, index)
+                products = gram(rows, tape.variables, 2 * prices[index], tape.affine(0 * scale)[index])
+                writer.add_quadratic(stack([writer.constant(np.ones(1)), blocks[0]]), products)
                 readers[index] = lambda _: np.zeros((0, 1))
-            blocks.append(sheet.constant(np.zeros(1)))
+            blocks.append(writer.constant(np.zeros(1)))
             continue
-        u = _written(sheet, stage.layer, blocks)
+        u = _written(writer, stage.layer, blocks)
         if isinstance(stage, Product):
             height = stage.map.shape[1]
             value = stack([_times(stage.map, u[top : top + height]) for top in range(0, u.shape[0], height)])
         elif stage.role is Role.ATOM:
-            value, readers[index] = _atom(sheet, stage, u, prices[index], keeps_kinks)
+            value, readers[index] = _atom(writer, stage, u, prices[index], dialect)
         else:
             if index in tightening.rows:
-                u = u + sheet.constant(np.broadcast_to(tightening.rows[index], (stage.width, stage.groups)).ravel())
-            value, readers[index] = sheet.constant(np.zeros(stage.groups)), _constraint(sheet, stage, u)
+                u = u + writer.constant(np.broadcast_to(tightening.rows[index], (stage.width, stage.groups)).ravel())
+            value = writer.constant(np.zeros(stage.groups))
+            readers[index] = writer.constrain(cone_of(stage), u, stage.width)
         blocks.append(value)
-    outputs = _written(sheet, tape.outputs, blocks)
+    outputs = _written(writer, tape.outputs, blocks)
     shifts = np.broadcast_to(tightening.functions, tape.outputs.size - 1)[1:]
-    duals = sheet.enter(Nonnegative(), outputs[1:-1] + sheet.constant(shifts)) if len(shifts) else None
+    read_duals = writer.at_most_zero(outputs[1:-1] + writer.constant(shifts)) if len(shifts) else None
 
-    def fold(z: Array, y: list[Array]) -> tuple[Array, Array, dict[int, Array]]:
-        tangents = {index: read(y) for index, read in readers.items()}
-        return z[: len(scale)] * scale, np.maximum(duals(y)[0], 0.0) if duals else np.zeros(0), tangents
+    def recover(z: Array, y: list[Array]) -> Recovered:
+        duals = np.maximum(read_duals(y)[0], 0.0) if read_duals else np.zeros(0)
+        return Recovered(z[: len(scale)] * scale, duals, {index: read(y) for index, read in readers.items()})
 
     def count_pass() -> None:
         tape.sweeps += 2
 
-    unit = scales.slopes[0] / math.sqrt(len(scale))
-    return sheet.finish(tightening.objective * outputs[:1], unit, scales.unit, count_pass, fold)
+    typical_cost = scales.slopes[0] / math.sqrt(len(scale))
+    return writer.finish(tightening.objective * outputs[:1], typical_cost, scales.unit, count_pass, recover)
 
 
 def _most_variables(node: Node) -> int:
-    rows = getattr(getattr(node.rule, "dual_set", None), "rows", None)
-    return MOST_VARIABLES * node.layer.size + (node.groups * (rows + node.width // rows) ** 2 if rows else 0)
+    return VARIABLES_PER_ENTRY * node.layer.size + node.groups * node.rule.footprint(node.width).extra_variables
 
 
 def _times(matrix: LinearMap, function: Function) -> Function:
@@ -95,16 +116,19 @@ def _times(matrix: LinearMap, function: Function) -> Function:
     used = np.unique(function.indices)
     if isinstance(matrix, Dense) and function.nnz < 0.1 * len(used) * function.shape[0]:
         return sp.csr_array(matrix.matrix) @ function
-    operand, rows = np.zeros((len(used), function.shape[0])), np.arange(function.shape[0])
-    operand[np.searchsorted(used, function.indices), rows.repeat(np.diff(function.indptr))] = function.data
+    # Only the columns that the function uses are made dense.
+    operand = np.zeros((len(used), function.shape[0]))
+    rows = np.arange(function.shape[0]).repeat(np.diff(function.indptr))
+    operand[np.searchsorted(used, function.indices), rows] = function.data
     product = matrix.forward(operand).T
     is_stored = product != 0
-    starts, columns = np.append(0, is_stored.sum(axis=1).cumsum()), np.broadcast_to(used, product.shape)[is_stored]
+    starts = np.append(0, is_stored.sum(axis=1).cumsum())
+    columns = np.broadcast_to(used, product.shape)[is_stored]
     return sp.csr_array((product[is_stored], columns, starts), (len(product), function.shape[1]))
 
 
-def _written(sheet: Sheet, layer: Layer, blocks: list[Function]) -> Function:
-    total = sheet.constant(np.full(layer.size, layer.offset))
+def _written(writer: ConicWriter, layer: Layer, blocks: list[Function]) -> Function:
+    total = writer.constant(np.full(layer.size, layer.offset))
     for block, rows, columns, matrix in layer.links:
         if not blocks[block].data.any():
             continue
@@ -116,27 +140,23 @@ def _written(sheet: Sheet, layer: Layer, blocks: list[Function]) -> Function:
     return total
 
 
-def _constraint(sheet: Sheet, node: Node, u: Function) -> Reader:
-    cone = cone_of(node)
-    return semidefinite(sheet, u, node.width) if cone == Semidefinite() else sheet.enter(cone, u, node.width)
-
-
-def _atom(sheet: Sheet, node: Node, u: Function, prices: Array, keeps_kinks: bool) -> tuple[Function, Reader]:
-    """A node may hold both atoms that only the objective reads and others."""
-    rule, width, is_priced = node.rule, node.width, prices > 0
-    if isinstance(rule, Support) and not keeps_kinks:
-        return epigraph(sheet, rule, u, width, None)
+def _atom(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:
+    rule, is_priced = node.rule, prices > 0
+    if isinstance(rule, Support) and not dialect.has_kinks:
+        return rule.conic_form(writer, u, node.width, None)
     if is_priced.any() != is_priced.all():
-        grid, parts = (
-            node.grouped(np.arange(node.layer.size)),
-            [np.flatnonzero(side) for side in (is_priced, ~is_priced)],
-        )
-        halves = [_atom(sheet, node, u[grid[:, part].reshape(-1)], prices[part], keeps_kinks) for part in parts]
-        order = np.argsort(np.concatenate(parts))
-        return stack([value for value, _ in halves])[order], lambda y: np.hstack([read(y) for _, read in halves])[
-            :, order
-        ]
+        return _in_two_parts(writer, node, u, prices, dialect)
     if isinstance(rule, Support) and is_priced.all():
-        rows = sheet.enter(rule.dual_set, u, width, prices)
-        return sheet.constant(np.zeros(len(prices))), lambda y: rows(y) / prices
-    return epigraph(sheet, rule, u, width, prices if is_priced.all() else None)
+        slopes = writer.add_support(rule.dual_set, u, node.width, prices)
+        return Epigraph(writer.constant(np.zeros(len(prices))), slopes)
+    return rule.conic_form(writer, u, node.width, prices if is_priced.all() else None)
+
+
+def _in_two_parts(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:
+    """For a node that holds both atoms that only the objective reads and others."""
+    grid = node.grouped(np.arange(node.layer.size))
+    parts = [np.flatnonzero(prices > 0), np.flatnonzero(prices <= 0)]
+    halves = [_atom(writer, node, u[grid[:, part].reshape(-1)], prices[part], dialect) for part in parts]
+    order = np.argsort(np.concatenate(parts))
+    value = stack([half.value for half in halves])[order]
+    return Epigraph(value, lambda y: np.hstack([half.tangent(y) for half in halves])[:, order])

@@ -2,7 +2,7 @@
 
 A thin tape keeps the rows near the threshold, and holds each other row on its linear piece. Its functions lie below the
 whole tape's, and equal them wherever no held row has crossed. A sum of hinges is not thinned: in a nearby problem so
-many of its rows cross that quasi-Newton steps are as fast.
+many of its rows cross that the level-set method is as fast.
 """
 
 import itertools
@@ -15,9 +15,9 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.cones.linear import Nonnegative
-from cvxpy_rls.conic_form import Unfolded
-from cvxpy_rls.oracles.conic.from_tape import Tightening, unfold
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.conic_form import ConicForm, Dialect, Iterate, Recovered
+from cvxpy_rls.oracles.conic.from_tape import AS_WRITTEN, write_conic_form
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.maps.linear import Dense, Sparse
 from cvxpy_rls.oracles.tape import Layer, Link, Node, Tape
@@ -101,21 +101,26 @@ def _heights(kind: ConvexSet, u: Array) -> Array:
     return u if kind == Nonnegative() else u - u.max()
 
 
-def unfold_thin(
-    tape: Tape, jacobians: Jacobians, scales: Scales, splits: dict[int, Split], x: Array, arguments: Arguments
-) -> Unfolded | None:
-    """Given the arguments at x. What is folded back has the tangents of all the rows."""
+def write_thin_form(
+    tape: Tape,
+    jacobians: Jacobians,
+    scales: Scales,
+    dialect: Dialect,
+    splits: dict[int, Split],
+    x: Array,
+    arguments: Arguments,
+) -> ConicForm:
+    """Given the arguments at x. What it recovers has the tangents of all the rows."""
     thin = _thin(tape, jacobians, splits, x, arguments)
-    if (form := unfold(thin, Jacobians(thin), scales, Tightening(1.0, 0.0, {}), keeps_kinks=False)) is None:
-        return None
+    form = write_conic_form(thin, Jacobians(thin), scales, AS_WRITTEN, dialect)
 
-    def fold(z: Array, s: Array, y: Array) -> tuple[Array, Array, dict[int, Array]]:
-        found, duals, tangents = form.fold(z, s, y)
+    def recover(iterate: Iterate) -> Recovered:
+        recovered = form.recover(iterate)
         for index, (kept, slopes, _) in splits.items():
             whole = slopes.copy()
-            whole[kept] = tangents[index].reshape(-1)
-            tangents[index] = tape.nodes[index].grouped(whole)
-        return found, duals, tangents
+            whole[kept] = recovered.tangents[index].reshape(-1)
+            recovered.tangents[index] = tape.nodes[index].grouped(whole)
+        return recovered
 
     calls, period = itertools.count(), max(sum(matrix.entries for matrix in tape.maps) // (form.matrix.nnz + 1), 1)
 
@@ -123,7 +128,7 @@ def unfold_thin(
         """By the share of the data, rounded up."""
         tape.sweeps += 2 * (next(calls) % period == 0)
 
-    return form._replace(fold=fold, count_pass=count_pass)
+    return form._replace(recover=recover, count_pass=count_pass)
 
 
 def _thin(tape: Tape, jacobians: Jacobians, splits: dict[int, Split], x: Array, arguments: Arguments) -> Tape:
@@ -137,7 +142,7 @@ def _thin(tape: Tape, jacobians: Jacobians, splits: dict[int, Split], x: Array, 
         stages[index] = Node(layer, Support(kind), width, groups, node.role, np.array([groups]), False, node.name)
     values, gradients = _held(tape, splits, arguments)
     linear = [*outputs.linear, Link(0, None, None, Dense(gradients))]
-    # A constraint's penalty is no part of an unfolded problem.
+    # A constraint's penalty is no part of a conic form.
     links = [link for link in outputs.nonlinear if link.block - 1 not in splits or stages[link.block - 1].size == 1]
     return Tape(tape.variables, stages, Layer(outputs.size, outputs.offset + values - gradients @ x, linear, links))
 

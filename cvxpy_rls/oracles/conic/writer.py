@@ -1,187 +1,187 @@
-"""The sheet on which rows are written out. An affine function is a sparse matrix whose column 0 holds its constants."""
+"""Collects what the atoms and constraints write, and scales it into a conic form. See `sets.epigraph.Writer`."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array
-from cvxpy_rls.atoms.rule import Rule, Smoothing
-from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder, Semidefinite
-from cvxpy_rls.cones.scaling import Curve
-from cvxpy_rls.conic_form import Span, Unfolded
+from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.cones.cone import Cone
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.second_order import SecondOrder
+from cvxpy_rls.cones.semidefinite import Semidefinite
+from cvxpy_rls.conic_form import Block, ConicForm, Iterate, Recovered, SmoothTerm
 from cvxpy_rls.sets.base import ConvexSet
-
-Function: TypeAlias = sp.csr_array
-
-# From the multipliers of all the sheet's entries to what one atom or constraint makes of them, (width, groups).
-Reader: TypeAlias = Callable[[list[Array]], Array]
-
-CONES = (Free(), Nonnegative(), SecondOrder(), Semidefinite())
+from cvxpy_rls.sets.epigraph import Elementwise, Function, Reader, group_sizes, scaled, stack
 
 # Newton's model of an exponential holds over about this many of its bends.
 STRIDE = 3.0
 
 
-def scaled(function: Function, factors: Array | float) -> Function:
-    """Each row times its factor."""
-    each = np.repeat(factors, np.diff(function.indptr)) if np.ndim(factors) else factors
-    return sp.csr_array((function.data * each, function.indices, function.indptr), shape=function.shape)
+class _Rows(NamedTuple):
+    """What one call has written. See `conic_form.Block`."""
 
-
-def stack(functions: list[Function]) -> Function:
-    return functions[0] if len(functions) == 1 else sp.vstack(functions, format="csr")
-
-
-def tiled(function: Function, times: int) -> Function:
-    return function[np.tile(np.arange(function.shape[0]), times)]
-
-
-def summed(function: Function, width: int) -> Function:
-    """The sum of each group's entries."""
-    count, groups = function.shape[0], function.shape[0] // width
-    order = np.arange(count).reshape(width, groups).T.reshape(-1)
-    return sp.csr_array((np.ones(count), order, width * np.arange(groups + 1)), shape=(groups, count)) @ function
-
-
-def group_sizes(function: Function, width: int, constants: bool = False) -> Array:
-    """How much each group's entries change under a typical move; or their size, if `constants` count too."""
-    squares = np.square(function.data) * (constants | (function.indices > 0))
-    rows = np.bincount(np.repeat(np.arange(function.shape[0]), np.diff(function.indptr)), squares, function.shape[0])
-    sizes = np.sqrt(rows.reshape(width, -1).mean(axis=0))
-    if sizes.all():
-        return sizes
-    return np.where(sizes > 0, sizes, 1.0 if constants else group_sizes(function, width, constants=True))
-
-
-class _Entry(NamedTuple):
     dual_set: ConvexSet
     function: Function
-    width: int
-    weights: Array | None
-    softness: Array | float
-    rule: Rule | None = None
+    width: int = 1
+    weights: Array | None = None  # in the objective: of a support function, a cone's barrier or a smooth term
+    softness: Array | float = 0.0
+    smooth: Elementwise | None = None
 
     @property
-    def rank(self) -> int:
-        """Entries of the first two ranks join into one span each."""
-        return CONES.index(self.dual_set) if self.dual_set in CONES[:2] and self.weights is None else 2
+    def is_separable(self) -> bool:
+        return isinstance(self.dual_set, Cone) and self.dual_set.is_separable and self.weights is None
 
 
-class Sheet:
-    def __init__(self, room: int) -> None:
-        """With room for this many variables."""
-        self._room, self._columns = room + 1, 1
-        self._entries: list[_Entry] = []
-        self._forms: list[sp.csr_array] = []
+class ConicWriter:
+    def __init__(self, most_variables: int) -> None:
+        self._room = most_variables + 1
+        self._columns = 1
+        self._rows: list[_Rows] = []
+        self._quadratics: list[sp.csr_array] = []
 
     def constant(self, values: Array) -> Function:
         count = len(values)
         return sp.csr_array((values, np.zeros(count, dtype=int), np.arange(count + 1)), shape=(count, self._room))
 
-    def variables(self, scales: Array) -> Function:
-        """New ones, of about these sizes."""
-        count, self._columns = len(scales), self._columns + len(scales)
-        columns = np.arange(self._columns - count, self._columns)
-        return sp.csr_array((scales, columns, np.arange(count + 1)), shape=(count, self._room))
+    def variables(self, sizes: Array) -> Function:
+        count = len(sizes)
+        columns = np.arange(self._columns, self._columns + count)
+        self._columns += count
+        return sp.csr_array((sizes, columns, np.arange(count + 1)), shape=(count, self._room))
 
-    def named(self, function: Function) -> Function:
-        """New variables that equal the function."""
-        names = self.variables(group_sizes(function, 1))
-        self.enter(Free(), function - names)
+    def named(self, u: Function) -> Function:
+        names = self.variables(group_sizes(u, 1))
+        self.constrain(Free(), u - names, 1)
         return names
 
-    def enter(
-        self,
-        dual_set: ConvexSet,
-        function: Function,
-        width: int = 1,
-        weights: Array | None = None,
-        softness: Array | float = 0.0,
-    ) -> Reader:
-        """Add rows. With `weights` they are a term of the objective: a support function, or a cone's logarithm."""
-        place = len(self._entries)
-        self._entries.append(_Entry(dual_set, function, width, weights, softness))
+    def constrain(self, cone: Cone, u: Function, width: int, logs: Array | None = None) -> Reader:
+        return self._add(_Rows(cone, cone.rows(u, width), width, logs))
+
+    def at_most_zero(self, u: Function, logs: Array | None = None) -> Reader:
+        return self.constrain(Nonnegative(), u, 1, logs)
+
+    def second_order(self, u: Function, width: int) -> Reader:
+        return self.constrain(SecondOrder(), u, width)
+
+    def semidefinite(self, u: Function, width: int, logs: Array | None = None) -> Reader:
+        return self.constrain(Semidefinite(), u, width, logs)
+
+    def add_support(self, dual_set: ConvexSet, u: Function, width: int, weights: Array) -> Reader:
+        """The objective gains a kinked atom as it is. The reader gives its slopes."""
+        multipliers = self._add(_Rows(dual_set, u, width, weights))
+        return lambda y: multipliers(y) / weights
+
+    def add_squares(self, u: Function, weights: Array) -> Reader:
+        softness = 0.5 / weights
+        multipliers = self._add(_Rows(Free(), u, softness=softness))
+        return lambda y: multipliers(y) * softness
+
+    def add_quadratic(self, u: Function, matrix: Matrix) -> None:
+        self._quadratics.append(u.T.tocsr() @ (sp.csr_array(matrix) @ u))
+
+    def add_smooth(self, function: Elementwise, u: Function, weights: Array) -> Reader:
+        return self._add(_Rows(Free(), u, weights=weights, smooth=function))
+
+    def _add(self, rows: _Rows) -> Reader:
+        place = len(self._rows)
+        self._rows.append(rows)
         return lambda multipliers: multipliers[place]
-
-    def bend(self, rule: Rule, function: Function, weights: Array) -> Reader:
-        """Add a smooth elementwise atom to the objective. What is read back is its argument."""
-        read = self.enter(Free(), function, 1, weights)
-        self._entries[-1] = self._entries[-1]._replace(rule=rule)
-        return read
-
-    def charge(self, function: Function, matrix: Any) -> None:
-        """Add u' matrix u / 2 to the objective."""
-        self._forms.append(function.T.tocsr() @ (sp.csr_array(matrix) @ function))
 
     def finish(
         self,
         objective: Function,
+        scale: float,
         unit: float,
-        floor: float,
         count_pass: Callable[[], None],
-        fold: Callable[[Array, list[Array]], Any],
-    ) -> Unfolded:
-        """Scale each group of rows to unit size, and the objective by `unit`."""
-        entries, columns = self._entries, self._columns
-        costs, quadratic = objective.toarray()[0, :columns] / unit, sp.csr_array((columns - 1, columns - 1))
-        while self._forms:
-            form = self._forms.pop()
-            costs += np.append(0.5, np.ones(columns - 1)) * form[:1, :columns].toarray()[0] / unit
-            form = form[1:columns, 1:columns]
-            form.data /= unit
-            quadratic = quadratic + form if quadratic.nnz else form
-        order = sorted(range(len(entries)), key=lambda k: entries[k].rank)
-        spans, places, factors, softness, top, rank = list[Span](), {}, [np.zeros(0)], [np.zeros(0)], 0, 2
-        for k in order:
-            dual_set, function, width, weights, soft, rule = entries[k]
-            sizes, rows = group_sizes(function, width), slice(top, top + function.shape[0])
-            factors.append(np.tile(1 / sizes, width))
-            softness.append(np.tile(soft * unit / np.square(sizes), width))
-            places[k], top = (rows, width), rows.stop
-            if weights is None:
-                start = spans.pop().rows.start if entries[k].rank == rank < 2 else rows.start
-                spans.append(Span(dual_set, slice(start, top), width))
-            elif rule is not None:
-                spans.append(Span(dual_set, rows, width, curve=_curve(rule, sizes, weights / unit)))
-            elif dual_set in CONES:
-                spans.append(Span(dual_set, rows, width, logs=weights / unit))
-                costs[0] -= math.isqrt(width) * weights @ np.log(sizes) / unit
-            else:
-                spans.append(Span(dual_set, rows, width, weights * sizes / unit))
-            rank = entries[k].rank
+        recover: Callable[[Array, list[Array]], Recovered],
+    ) -> ConicForm:
+        """Each group of rows gets unit size, and the objective is divided by `scale`.
+
+        `recover` is given z, and what the readers read.
+        """
+        quadratic, costs = self._objective(objective, scale)
+        order = sorted(range(len(self._rows)), key=lambda number: _rank(self._rows[number]))
+        blocks, places = list[Block](), dict[int, Block]()
+        factors, softness, top = [np.zeros(0)], [np.zeros(0)], 0
+        for position, number in enumerate(order):
+            rows = self._rows[number]
+            sizes = group_sizes(rows.function, rows.width)
+            factors.append(np.tile(1 / sizes, rows.width))
+            softness.append(np.tile(rows.softness * scale / np.square(sizes), rows.width))
+            places[number] = block = _block(rows, slice(top, top + rows.function.shape[0]), sizes, scale)
+            top = block.rows.stop
+            if block.logs is not None:  # the barrier of the scaled rows is off by a constant
+                costs[0] -= math.isqrt(rows.width) * block.logs @ np.log(sizes)
+            if rows.is_separable and position and _rank(self._rows[order[position - 1]]) == _rank(rows):
+                block = block._replace(rows=slice(blocks.pop().rows.start, top))
+            blocks.append(block)
         factor = np.concatenate(factors)
-        whole = scaled(stack([self.constant(np.zeros(0)), *(entries[k].function for k in order)]), factor)
-        matrix, offsets = whole[:, 1:columns], whole @ np.eye(1, self._room)[0]
+        whole = scaled(stack([self.constant(np.zeros(0)), *(self._rows[number].function for number in order)]), factor)
+        matrix = whole[:, 1 : self._columns]
         matrix.eliminate_zeros()
         matrix.sort_indices()
+        offsets = whole @ np.eye(1, self._room)[0]
 
-        def folded(z: Array, s: Array, y: Array) -> Any:
-            y = y * factor * unit
-            for rows in (span.rows for span in spans if span.curve):
-                y[rows] = -s[rows] / factor[rows]
-            return fold(z, [y[places[k][0]].reshape(places[k][1], -1) for k in range(len(places))])
+        def unscaled(iterate: Iterate) -> Recovered:
+            readings = iterate.y * factor * scale
+            for rows in (block.rows for block in blocks if block.smooth):
+                readings[rows] = -iterate.s[rows] / factor[rows]
+            return recover(iterate.z, [places[number].of(readings) for number in range(len(places))])
 
-        return Unfolded(
+        return ConicForm(
             quadratic,
             costs[1:],
             matrix,
+            matrix.T,
             offsets,
             np.concatenate(softness),
-            spans,
+            blocks,
             costs[0],
-            floor / unit,
+            unit / scale,
             count_pass,
-            folded,
+            unscaled,
         )
 
+    def _objective(self, linear: Function, scale: float) -> tuple[sp.csr_array, Array]:
+        """P, and the constant followed by q."""
+        columns = self._columns
+        costs = linear.toarray()[0, :columns] / scale
+        quadratic = sp.csr_array((columns - 1, columns - 1))
+        while self._quadratics:
+            term = self._quadratics.pop()
+            costs += np.append(0.5, np.ones(columns - 1)) * term[:1, :columns].toarray()[0] / scale
+            term = term[1:columns, 1:columns]
+            term.data /= scale
+            quadratic = quadratic + term if quadratic.nnz else term
+        return quadratic, costs
 
-def _curve(rule: Rule, sizes: Array, weights: Array) -> Curve:
-    def at(v: Array) -> tuple[Array, Array, Array]:
-        values, slopes = rule.exact(v * sizes)
-        bends = rule.curvature(v * sizes, 0.0, 0.0).diagonal
-        return weights * values, weights * sizes * slopes, weights * np.square(sizes) * bends
 
-    return Curve(at, rule.smoothing is Smoothing.EXTENDED, STRIDE * (rule.bend or math.inf) / sizes)
+def _rank(rows: _Rows) -> int:
+    """Equalities come first, as one block, and then the inequalities as another."""
+    if not rows.is_separable:
+        return 2
+    return 0 if rows.dual_set == Free() else 1
+
+
+def _block(rows: _Rows, place: slice, sizes: Array, scale: float) -> Block:
+    """For rows that are divided by their sizes."""
+    block = Block(rows.dual_set, place, rows.width)
+    if rows.weights is None:
+        return block
+    if rows.smooth is not None:
+        return block._replace(smooth=_smooth_term(rows.smooth, sizes, rows.weights / scale))
+    if block.cone is not None:
+        return block._replace(logs=rows.weights / scale)
+    return block._replace(weights=rows.weights * sizes / scale)
+
+
+def _smooth_term(function: Elementwise, sizes: Array, weights: Array) -> SmoothTerm:
+    def derivatives(v: Array) -> tuple[Array, Array, Array]:
+        values, slopes, curvatures = function.derivatives(v * sizes)
+        return weights * values, weights * sizes * slopes, weights * np.square(sizes) * curvatures
+
+    return SmoothTerm(derivatives, function.is_singular, STRIDE * (function.bend or math.inf) / sizes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.cones.linear import Nonnegative
+from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.oracles.tape import Node
 from cvxpy_rls.sets.box import Box
 

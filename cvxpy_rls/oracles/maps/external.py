@@ -7,15 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import polygamma
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.oracles.maps.linear import FEW_VECTORS, Implicit, LinearMap
 from cvxpy_rls.runtime.waiting import checkpoint
 
 # A tile of this many entries stays in cache from its first product to its last, and still outweighs Python's overhead.
 TILE_ENTRIES = 1 << 19
-
-# What a call through SciPy's checks to the user's function costs, in dense entries read.
-CALL_COST = 20_000
 
 
 class Products(Implicit):
@@ -28,7 +26,7 @@ class Products(Implicit):
     @property
     def work(self) -> float:
         """Unknown, so that of a fast transform."""
-        return CALL_COST + 4 * sum(self.shape) * np.log2(sum(self.shape))
+        return costs.OPERATOR_CALL + 4 * sum(self.shape) * np.log2(sum(self.shape))
 
     def forward(self, v: Array) -> Array:
         return _each(self._operator.matvec, v, self.shape[0])

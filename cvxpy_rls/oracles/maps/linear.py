@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, Matrix, random_numbers
 from cvxpy_rls.oracles.maps.strips import Strips
 
@@ -14,9 +15,6 @@ BLOCK_ENTRIES = 1 << 17
 
 # Up to this many vectors, separate matrix-vector products beat one matrix-matrix product on large data.
 FEW_VECTORS = 2
-
-# What a stored sparse entry costs in a product, in dense entries.
-SPARSE_ENTRY_COST = 4
 
 
 class LinearMap(ABC):
@@ -194,7 +192,7 @@ class Sparse(LinearMap):
 
     @property
     def work(self) -> float:
-        return SPARSE_ENTRY_COST * self.entries
+        return costs.SPARSE_ENTRY * self.entries
 
     @property
     def bytes(self) -> float:
@@ -312,7 +310,7 @@ class RunningSum(LinearMap):
 
     @property
     def work(self) -> float:
-        return SPARSE_ENTRY_COST * self.shape[0]
+        return costs.SPARSE_ENTRY * self.shape[0]
 
     @property
     def sign(self) -> int:

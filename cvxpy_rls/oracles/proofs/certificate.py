@@ -9,13 +9,13 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array, inverse
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.oracles.program import Duals, Program
+from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine
 from cvxpy_rls.oracles.scales.softening import Softening
 from cvxpy_rls.oracles.tape import Role, Sweep
 from cvxpy_rls.oracles.terms import gradient_terms, value_terms
-from cvxpy_rls.protocol import SURE, UNSEEN_TERMS, is_constant
+from cvxpy_rls.protocol import SURE, UNSEEN_TERMS, Duals, is_constant
 from cvxpy_rls.sets.groups import dot
 
 

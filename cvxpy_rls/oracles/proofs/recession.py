@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_rls.arrays import Array, inverse
-from cvxpy_rls.cones.linear import Nonnegative
+from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine

@@ -9,7 +9,7 @@ from cvxpy_rls.arrays import Array, inverse, median
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians, linear_rows
 from cvxpy_rls.oracles.curvature.norms import column_squares, row_squares
 from cvxpy_rls.oracles.scales.log_scaling import Entries, log_squares
-from cvxpy_rls.oracles.scales.unit_length import NO_BOUND, ROUNDING
+from cvxpy_rls.oracles.scales.unit_length import LEAST_CONSTANT, NO_BOUND
 from cvxpy_rls.oracles.tape import Affines, Node, Role, Tape
 
 # Rounds of alternate row and column scaling. They settle the norms, but are slow to undo a bad start.
@@ -79,7 +79,7 @@ def _first_squares(tape: Tape, start: Affines, atoms: dict[int, Array], regulari
         if (offset := start[index]) is None or not node.layer.linear:
             continue
         constants = np.square(offset) * (np.abs(offset) < NO_BOUND)
-        constants[constants < ROUNDING**2 * constants.max()] = 0.0
+        constants[constants < LEAST_CONSTANT**2 * constants.max()] = 0.0
         if node.role is Role.ATOM:
             constants = np.maximum(constants, (node.rule.bend or 0.0) ** 2)
             if not constants.any():

@@ -18,7 +18,7 @@ MOST_HALVINGS = 10
 NO_BOUND = 1e15
 
 # A constant this much smaller than another in its constraint is a zero with rounding in it.
-ROUNDING = 1e-13
+LEAST_CONSTANT = 1e-13
 
 # Where to look for the slope of a function that is flat at a probe, in multiples of it. A convex function that is flat
 # both ways along a whole random line is constant.
@@ -39,7 +39,7 @@ def unit_length(program: Program, start: Affines, probe: Affines, row_norms: dic
         else:
             distances = node.rule.exact(node.grouped(offset))[0] * inverse(row_norms[index])
             distances[offset[: node.groups] <= -NO_BOUND] = 0.0
-            distances[np.abs(distances) < ROUNDING * np.abs(distances).max()] = 0.0
+            distances[np.abs(distances) < LEAST_CONSTANT * np.abs(distances).max()] = 0.0
             if (distances > 0).any():
                 votes.append(median(distances[distances > 0]))
             elif (distances < 0).any():

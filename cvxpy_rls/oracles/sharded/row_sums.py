@@ -20,6 +20,10 @@ from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.oracles.sharded.placement import Job, Placement, any_lost, keep, total
 from cvxpy_rls.records import Record
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.monotonicity import (
+    NOT_MONOTONE,
+    Monotonicity,
+)
 
 # A handle to each shard's state, for each matrix.
 Handles: TypeAlias = list[list[Any]]
@@ -212,6 +216,13 @@ class RowSums(Rule):
     def _by_group(self, results: list[Array]) -> Array:
         order = np.argsort([group for groups in self._members.values() for group in groups])
         return np.concatenate(results, axis=-2)[..., order, :]
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return NOT_MONOTONE
+
+    def conic_obstacle(self, width: int, is_priced: bool) -> str:
+        return "sums over a Dask array, whose rows stay on the workers"
 
 
 def _always(arguments: tuple[Any, ...]) -> Callable[[int], tuple[Any, ...]]:

@@ -12,9 +12,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.sets.base import Blocks, ConvexSet
+from cvxpy_rls.sets.base import Blocks, ConvexSet, masked
 from cvxpy_rls.sets.curved.surface import interior, surface_jacobian
-from cvxpy_rls.sets.groups import HUGE, TINY, dot, masked
+from cvxpy_rls.sets.groups import HUGE, TINY, dot
+from cvxpy_rls.sets.monotonicity import (
+    EVEN,
+    FALLING,
+    Monotonicity,
+)
 from cvxpy_rls.sets.roots import LAST_STEP, find_convex_root, find_root
 
 LEAST_LOG_MULTIPLIER = -200.0  # a smaller multiplier moves no entry by more than 1e-43
@@ -90,6 +95,10 @@ class _GaugeSet(ConvexSet):
         correction = np.where(np.abs(step) <= LAST_STEP, step * found.rate, level * (sense * level < 0))
         return found._replace(log_v=found.log_v - correction), outside
 
+    @property
+    def conic_obstacle(self) -> str:
+        return "needs a power cone"
+
 
 class _PowerSet(_GaugeSet):
     """N is the q-norm, with 1/p + 1/q = 1, and |c'| = v^k, with k = q - 1."""
@@ -135,6 +144,10 @@ class DualNormBall(_PowerSet):
         log_v, share = _balance(1.0, log_x, self._k, (log_x - log_t) / self._k, _predict(near, log_t))
         return _Point(log_t, log_v, -share / (1.0 + (self._k - 1.0) * share))
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return EVEN
+
 
 class ConcaveNormDual(_PowerSet):
     """The set whose support function is -(Σ u^p)^(1/p) on u >= 0, for p < 1 other than 0."""
@@ -157,6 +170,10 @@ class ConcaveNormDual(_PowerSet):
         slope, end = np.where(positive, 1.0, -k), np.where(positive, -log_x, (log_x - log_t) / k)
         signed, share = _balance(slope, end, 1.0 - k, sign * log_t / (1.0 - k), sign * _predict(near, log_t))
         return _Point(log_t, sign * signed, np.where(positive, share, 1.0) / (slope + (1.0 - k - slope) * share))
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return FALLING
 
 
 class GeoMeanDual(_GaugeSet):
@@ -197,6 +214,10 @@ class GeoMeanDual(_GaugeSet):
 
     def _log_derivatives(self, log_v: Array) -> tuple[Array, Array]:
         return self._log_w - log_v, self._log_w - 2.0 * log_v
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return FALLING
 
 
 def _predict(near: _Point | None, log_t: Array) -> Array | float:

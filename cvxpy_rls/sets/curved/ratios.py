@@ -1,5 +1,6 @@
 """The duals of quad_over_lin and rel_entr. Eliminating the multiplier leaves each one convex equation."""
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -8,7 +9,19 @@ from scipy.special import rel_entr
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.curved.surface import interior, surface_jacobian
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Function,
+    Writer,
+    group_sizes,
+    scaled,
+    share,
+    stack,
+)
 from cvxpy_rls.sets.groups import EPS, length
+from cvxpy_rls.sets.monotonicity import (
+    Monotonicity,
+)
 from cvxpy_rls.sets.roots import find_convex_root
 
 
@@ -56,6 +69,26 @@ class Paraboloid(ConvexSet):
         shrink = np.where(p > 0, 2.0 / (p + half * half), 2.0 * half / r)
         return np.where(inside, 1.0, shrink), np.where(inside, b, -half * half), ~inside
 
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return Monotonicity((0, 0, -1), is_nonnegative=True)
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """|x|² <= t s is |(t / a - a s, 2 x)| <= t / a + a s, where a brings the two to one size."""
+        groups = u.shape[0] // width
+        x, s = u[:-groups], u[-groups:]
+        size = group_sizes(x, width - 1) * math.sqrt(width - 1)
+        a = size / group_sizes(s, 1, constants=True)
+        first, second = writer.variables(size), scaled(s, a)
+        multipliers = writer.second_order(stack([-first - second, first - second, 2 * x]), width + 1)
+
+        def slopes(y: list[Array]) -> Array:
+            z = multipliers(y)
+            in_x = share(2 * a * z[2:], z[0] - z[1])
+            return np.vstack([in_x, -np.square(in_x).sum(axis=0) / 4])
+
+        return Epigraph(scaled(first, a), slopes)
+
 
 class RelativeEntropyDual(ConvexSet):
     """{(a, b): b + exp(a - 1) <= 0}. The support function is u_0 log(u_0 / u_1)."""
@@ -96,3 +129,11 @@ class RelativeEntropyDual(ConvexSet):
         # The drop z_0 - a is under 1 or under the bound used here, which puts the start within 0.6 above the root.
         start = np.minimum(first, where_product_is(np.maximum(first - where_product_is(1.0), 1.0)))
         return find_convex_root(step_at, start), outside
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return Monotonicity((0, 0, -1))
+
+    @property
+    def conic_obstacle(self) -> str:
+        return "needs an exponential cone"

@@ -43,8 +43,8 @@ def tall(kind, rows=4000):
 @pytest.fixture
 def tries(monkeypatch):
     """The rows of each working set that solves have stepped on."""
-    made, begin = [], near_rows.ThinBarrier.begin
-    monkeypatch.setattr(near_rows.ThinBarrier, "begin", lambda s, *a: made.append(len(s.form.offsets)) or begin(s, *a))
+    made, begin = [], near_rows._InOneRound.start
+    monkeypatch.setattr(near_rows._InOneRound, "start", lambda s, *a: made.append(len(s._form.offsets)) or begin(s, *a))
     return made
 
 

@@ -11,7 +11,7 @@ from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.rays import RayWatch
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound
 from cvxpy_rls.engine.level_set import balance, levels, rounds
-from cvxpy_rls.engine.level_set.descent import Descent, Model
+from cvxpy_rls.engine.level_set.descent import Descent, ProxLinearStep
 from cvxpy_rls.protocol import Check, Scales
 
 SCALES = Scales(np.ones(4), np.array([1.0, 1.0]))
@@ -30,7 +30,7 @@ def answer(objective, bound):
 
 
 def model(gradient, weights=(0.8, 0.2)):
-    return Model(np.array(weights), np.full(4, gradient), np.full(4, -gradient), 1.0, 0.0)
+    return ProxLinearStep(np.array(weights), np.full(4, gradient), np.full(4, -gradient), 1.0, 0.0)
 
 
 def test_weights_and_duals_are_inverses():

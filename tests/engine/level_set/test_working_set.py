@@ -7,7 +7,7 @@ from compositions import random_problem
 from fits import SPARSE_FITS, sparse_fit
 from judges import assert_agrees
 
-from cvxpy_rls.engine import strategy as choice
+from cvxpy_rls import costs
 from cvxpy_rls.engine.level_set import working_set
 from cvxpy_rls.oracles import smoothed
 
@@ -16,7 +16,7 @@ from cvxpy_rls.oracles import smoothed
 def sizes(monkeypatch):
     """Of the working sets that solves have made. No other kind of step is taken."""
     made = []
-    monkeypatch.setattr(choice, "SETUP_COST", np.inf)
+    monkeypatch.setattr(costs, "CONIC_SETUP", np.inf)
     monkeypatch.setattr(smoothed, "narrow", lambda t, free, f=smoothed.narrow: made.append(free.sum()) or f(t, free))
     return made
 

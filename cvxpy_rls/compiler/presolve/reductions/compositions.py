@@ -5,11 +5,11 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.smooth import Rising
 from cvxpy_rls.compiler.affine import stack
+from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.table.flat import Flat, marked
 from cvxpy_rls.compiler.presolve.table.pieces import floors, only_atoms, piece_count, spread
 from cvxpy_rls.compiler.presolve.table.shapes import is_rising_half
 from cvxpy_rls.compiler.presolve.table.trail import plain
-from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 
 
 def drop_outer_hinges(flat: Flat) -> bool:

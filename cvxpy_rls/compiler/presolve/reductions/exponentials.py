@@ -5,12 +5,12 @@ import numpy as np
 from cvxpy_rls.arrays import Array, flat_index
 from cvxpy_rls.atoms.singular import NegLog
 from cvxpy_rls.atoms.smooth import Exp, Logistic, LogSumExp
-from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine, stack
 from cvxpy_rls.compiler.presolve.table.flat import VARIABLE, Flat
 from cvxpy_rls.compiler.presolve.table.pieces import only_atoms
 from cvxpy_rls.compiler.presolve.table.shapes import trends
 from cvxpy_rls.compiler.presolve.table.trail import plain, probes
-from cvxpy_rls.cones.linear import Nonnegative
+from cvxpy_rls.cones.nonnegative import Nonnegative
 
 
 def rows_of(flat: Flat, rule: object) -> Affine:
@@ -83,7 +83,7 @@ def common_terms(flat: Flat, entries: Affine, owners: Array) -> Affine:
     entries = entries.only(flat.maker[entries.columns] == VARIABLE)
     keys = flat_index(owners[entries.rows], entries.columns, len(flat.maker))
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    alike = np.abs(entries.values - entries.values[first][which]) <= ROUNDING * np.abs(entries.values)
+    alike = np.abs(entries.values - entries.values[first][which]) <= CANCELLED_SUM * np.abs(entries.values)
     shared = entries.only(first[np.bincount(which, alike) == widths[owners[entries.rows[first]]]])
     return Affine(owners[shared.rows], shared.columns, shared.values, np.zeros(len(widths)))
 

@@ -1,12 +1,14 @@
 """The narrow maxima that the other reductions have made become hinges, as their atoms would have been."""
 
+from functools import partial
+
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE, hinge, keeps_digits
 from cvxpy_rls.compiler.presolve.table.flat import Flat, Kind
 from cvxpy_rls.compiler.presolve.table.shapes import MAXIMUM
 from cvxpy_rls.compiler.presolve.table.trail import plain
-from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, HINGE_OFFSET_LIMIT, POSITIVE_PART
 from cvxpy_rls.oracles.tape import Role
 
 
@@ -45,15 +47,17 @@ def make_hinges(flat: Flat) -> bool:
     slots = flat.first[atoms]
     swap = flat.curved(flat.forms.take(slots + 1)) > 0
     first, second = flat.read(slots + swap), flat.read(slots + ~swap)
-    fits = (flat.curved(second) == 0) & (np.abs(second.offset) <= HINGE_OFFSET_LIMIT)
+    fits = (flat.curved(second) == 0) & keeps_digits(second.offset)
     even = (flat.curved(first) == 0) & (plain(second).lengths() > 0)
-    even &= np.abs(first.offset) <= HINGE_OFFSET_LIMIT
+    even &= keeps_digits(first.offset)
     # The digits that a large constant takes from b + pos(a - b) are not there to lose if a has the same one.
     fits |= (flat.curved(second) == 0) & (np.abs(second.offset) <= 2 * np.abs(first.offset))
     if not fits.any():
         return False
-    for rule, share, chosen in ((POSITIVE_PART, 1.0, fits & ~even), (ABSOLUTE_VALUE, 0.5, fits & even)):
-        a, b = first.take(np.flatnonzero(chosen)), second.take(np.flatnonzero(chosen))
-        hinges = flat.add_outputs(rule, (a - b).scaled(share), flat.origin[atoms[chosen]])
-        flat.replace(atoms[chosen], (hinges + b.scaled(share) + a.scaled(1 - share)).merged())
+    chosen = np.flatnonzero(fits & ~even)
+    apply = partial(flat.add_outputs, origins=flat.origin[atoms[chosen]])
+    flat.replace(atoms[chosen], hinge(first.take(chosen), second.take(chosen), apply).merged())
+    chosen = np.flatnonzero(fits & even)
+    a, b = first.take(chosen).scaled(0.5), second.take(chosen).scaled(0.5)
+    flat.replace(atoms[chosen], (flat.add_outputs(ABSOLUTE_VALUE, a - b, flat.origin[atoms[chosen]]) + b + a).merged())
     return True

@@ -8,12 +8,12 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.smooth import Huber, Rising, Square
-from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine, stack
+from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.compiler.presolve.table.flat import Flat, marked
 from cvxpy_rls.compiler.presolve.table.shapes import trends
 from cvxpy_rls.compiler.presolve.table.signs import bounds
 from cvxpy_rls.compiler.presolve.table.trail import Formula
-from cvxpy_rls.compiler.rules.elementwise_atoms import ABSOLUTE_VALUE, POSITIVE_PART
 from cvxpy_rls.records import Record
 
 
@@ -75,7 +75,7 @@ def _ends(flat: Flat, sums: _Sums) -> Array:
     least = -1.0 * flat.where(lambda kind: kind.action == ABSOLUTE_VALUE)[flat.owner[sums.hinges.rows]]
     slopes = sums.weights * sums.hinges.values * np.stack([least, np.ones(len(least))])
     totals = sums.costs + slopes
-    return np.where(np.abs(totals) <= ROUNDING * np.abs(slopes), 0.0, totals) / (-2 * sums.a * sums.squares.values)
+    return np.where(np.abs(totals) <= CANCELLED_SUM * np.abs(slopes), 0.0, totals) / (-2 * sums.a * sums.squares.values)
 
 
 def remove_huber_variables(flat: Flat) -> bool:
@@ -86,7 +86,7 @@ def remove_huber_variables(flat: Flat) -> bool:
     ends, (lower, upper) = _ends(flat, sums), (bound[sums.columns] for bound in bounds(flat))
     # Bounds must be idle: t is known to lie between two ends only if v depends on nothing else.
     reach = (ends - flat.forms.offset[sums.squares.rows]) / sums.squares.values
-    slack = ROUNDING * np.abs(reach).max(axis=0)
+    slack = CANCELLED_SUM * np.abs(reach).max(axis=0)
     inside = (reach.min(axis=0) >= lower - slack) & (reach.max(axis=0) <= upper + slack)
     kept = (inside & flat.is_lone[sums.squares.rows]) | (np.isinf(lower) & np.isinf(upper))
     # Of a convex hinge's argument, only a rising function is convex.
@@ -118,7 +118,7 @@ def _replace(flat: Flat, sums: _Sums, curved: bool) -> None:
     hubers = flat.add_outputs(rule, kink.shifted(-centre).scaled(1 / radius), flat.home[sums.columns])
     value = hubers.scaled(sums.a * radius**2).shifted(-sums.a * centre**2) - rest.scaled(b)
     tilt = 2 * sums.a * centre + b
-    value += kink.scaled(np.where(np.abs(tilt) <= ROUNDING * np.abs(b), 0.0, tilt))
+    value += kink.scaled(np.where(np.abs(tilt) <= CANCELLED_SUM * np.abs(b), 0.0, tilt))
     old = Affine.picking(atoms).scaled(np.append(sums.a, sums.weights)).summed(np.tile(t.positions, 2), t.size)
     flat.add_to(sums.slots, value - old - t.scaled(sums.costs))
     terms = flat.on_variables

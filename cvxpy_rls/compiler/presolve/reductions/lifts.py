@@ -8,7 +8,7 @@ from cvxpy_rls.compiler.presolve.table.flat import FEW, Flat
 from cvxpy_rls.compiler.presolve.table.layout import levels
 from cvxpy_rls.compiler.presolve.table.pieces import piece_count, pieces_of
 from cvxpy_rls.compiler.presolve.table.trail import Formula
-from cvxpy_rls.cones.linear import Nonnegative
+from cvxpy_rls.cones.nonnegative import Nonnegative
 
 # No atom's own rule nests maxima this deeply: `cummax` takes a level each time that its length doubles.
 DEEPEST_NEST = 32

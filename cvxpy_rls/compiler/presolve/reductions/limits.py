@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxpy_rls.compiler.presolve.table.flat import Flat, distinct
-from cvxpy_rls.compiler.presolve.table.pieces import SHORT, only_atoms, piece_count, spread, unfold
+from cvxpy_rls.compiler.presolve.table.pieces import SHORT, only_atoms, open_maxima, piece_count, spread
 from cvxpy_rls.compiler.walker import REPEAT_LIMIT
-from cvxpy_rls.cones.linear import Nonnegative
+from cvxpy_rls.cones.nonnegative import Nonnegative
 
 
 def split_limits(flat: Flat) -> bool:
@@ -24,7 +24,7 @@ def split_limits(flat: Flat) -> bool:
     is_shared = np.bincount(which, flat.curved(outer) * (flat.uses[maxima.columns] > 1)[which]) > 0
     if is_shared.all():
         return False
-    rows, inner = unfold(flat, outer.take(np.flatnonzero(~is_shared[which])))
+    rows, inner = open_maxima(flat, outer.take(np.flatnonzero(~is_shared[which])))
     owners = which[~is_shared[which]][inner]
     kept = np.flatnonzero((np.bincount(owners, flat.curved(rows)) == 0)[owners])
     if not len(kept):

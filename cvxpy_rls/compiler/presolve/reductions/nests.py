@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_rls.compiler.presolve.table.flat import Flat, marked
-from cvxpy_rls.compiler.presolve.table.pieces import largest, only_atoms, piece_count, pieces_of, unfold
+from cvxpy_rls.compiler.presolve.table.pieces import largest, only_atoms, open_maxima, piece_count, pieces_of
 
 # A hinge of a hinge, such as pos(abs(r) - margin), takes half the time of one maximum of its three pieces.
 MOST_NESTED_PIECES = 3
@@ -20,7 +20,7 @@ def merge_nested(flat: Flat) -> bool:
     is_outer, is_inner = marked(flat.owner[inner.rows], len(counts)), marked(flat.maker[inner.columns], len(counts))
     roots = np.flatnonzero(is_outer & ~is_inner)
     outer, which = pieces_of(flat, roots)
-    pieces, entries = unfold(flat, outer)
+    pieces, entries = open_maxima(flat, outer)
     owners = which[entries]
     merged = np.bincount(owners) > np.maximum(counts[roots], MOST_NESTED_PIECES)
     if not merged.any():

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array, median, random_numbers
-from cvxpy_rls.compiler.affine import ROUNDING, Affine
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine
 from cvxpy_rls.compiler.presolve.table.flat import LEAST_SHARE, Flat, marked
-from cvxpy_rls.cones.linear import Free
+from cvxpy_rls.cones.free import Free
 
 # A constant row that fails by less than this share of its terms is taken to hold. The audit of the written rows has the
 # last word: this only keeps data that is consistent to seven digits from being called infeasible.
@@ -23,7 +23,7 @@ def drop_constant_rows(flat: Flat) -> bool:
     allowed = CONSISTENT * magnitudes
     if np.any(failures > allowed):  # stored data may have 2e-16 for a zero, beside constants of ordinary size
         constants = flat.trail.magnitudes[flat.trail.magnitudes > 0]
-        allowed = np.maximum(allowed, ROUNDING * median(constants))
+        allowed = np.maximum(allowed, CANCELLED_SUM * median(constants))
     slots = slots[failures <= allowed]
     if len(slots):
         flat.drop(flat.owner[slots])
@@ -56,7 +56,7 @@ def merge_repeated_rows(flat: Flat) -> bool:
         return False
     original = flat.forms.take(copies)
     rest = (original - flat.forms.take(leaders).scaled(factors)).merged()
-    same = (rest.lengths() == 0) & (np.abs(rest.offset) <= ROUNDING * np.abs(original.offset))
+    same = (rest.lengths() == 0) & (np.abs(rest.offset) <= CANCELLED_SUM * np.abs(original.offset))
     opposite = flat.is_inequality[copies] & (factors < 0)
     # A repeated bound costs nothing.
     same &= (flat.is_equality[copies] == flat.is_equality[leaders]) & (opposite | ~flat.is_bound[copies])

@@ -8,7 +8,7 @@ from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.presolve.table.flat import VARIABLE, Flat, Kind, distinct, marked
 from cvxpy_rls.compiler.presolve.table.trail import Formula, plain
 from cvxpy_rls.compiler.rules.affine_atoms import SHORT_SUM
-from cvxpy_rls.cones.linear import Free
+from cvxpy_rls.cones.free import Free
 from cvxpy_rls.oracles.maps.linear import Dense, LinearMap, RunningSum, Sparse, row_blocks
 
 # A row that differs from the one before in up to this many entries, on average, continues a running sum.

@@ -5,13 +5,13 @@ from scipy.special import xlogy
 
 from cvxpy_rls.arrays import Array, flat_index
 from cvxpy_rls.atoms.perspective import PerspectiveLogSumExp
-from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine, stack
 from cvxpy_rls.compiler.presolve.reductions.exponentials import common_terms, rests, rows_of
 from cvxpy_rls.compiler.presolve.reductions.special_cones import complete_scales
 from cvxpy_rls.compiler.presolve.table.flat import Flat, firsts, marked
 from cvxpy_rls.compiler.presolve.table.shapes import RELATIVE_ENTROPY
 from cvxpy_rls.compiler.presolve.table.trail import Formula, plain, probes
-from cvxpy_rls.cones.linear import Nonnegative
+from cvxpy_rls.cones.nonnegative import Nonnegative
 
 
 def merge_cones(flat: Flat) -> bool:
@@ -36,7 +36,7 @@ def merge_cones(flat: Flat) -> bool:
     weights /= limits[which]
     entries = (
         rests(flat, rows)
-        + y.scaled(np.where(np.abs(weights - 1) < ROUNDING, 0.0, np.log(weights)))
+        + y.scaled(np.where(np.abs(weights - 1) < CANCELLED_SUM, 0.0, np.log(weights)))
         + probes(flat.ticket[y_slots])
     )
     common, widths = common_terms(flat, entries, which), np.bincount(which) + 1

@@ -10,7 +10,8 @@ from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.presolve.table.flat import FEW, Flat, distinct, firsts, marked
 from cvxpy_rls.compiler.presolve.table.shapes import NORM, RELATIVE_ENTROPY
 from cvxpy_rls.compiler.presolve.table.trail import probes
-from cvxpy_rls.cones.linear import Nonnegative, SecondOrder
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.second_order import SecondOrder
 from cvxpy_rls.sets.groups import TINY
 
 

@@ -14,12 +14,14 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule
-from cvxpy_rls.compiler.affine import ROUNDING, Affine, stack
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine, stack
 from cvxpy_rls.compiler.presolve.table.trail import Formula, Trail, plain, probes
-from cvxpy_rls.cones.linear import Free, Nonnegative, SecondOrder
+from cvxpy_rls.cones.cone import Cone
+from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.second_order import SecondOrder
 from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
-from cvxpy_rls.sets.base import MultiplierCone
 
 # The objective's slot and group.
 OBJECTIVE = 0
@@ -36,7 +38,7 @@ LEAST_SHARE = 0.25
 
 
 class Kind(NamedTuple):
-    action: Any  # a `Rule`, a `LinearMap`, a `MultiplierCone`, or None for the objective
+    action: Any  # a `Rule`, a `LinearMap`, a `Cone`, or None for the objective
     role: Role
     width: int
 
@@ -238,7 +240,7 @@ class Flat:
         self._extend(len(groups), kind=kinds[np.searchsorted(sizes, widths)], first=first, origin=origins)
         self._extend(len(groups), output=0, side=0.0, live=True)
         self._extend(argument.size, ticket=tickets, owner=np.repeat(groups, widths))
-        argument = self.trail.settle(tickets, argument).merged()
+        argument = self.trail.record(tickets, argument).merged()
         self._changed(stack([self.forms, argument]))
         return argument
 
@@ -264,17 +266,17 @@ class Flat:
             self.trail.added.append(self._formula(kind, part, argument.take(self.slots(part)[0] - before)))
         return Affine.picking(columns)
 
-    def add_rows(self, cone: MultiplierCone, rows: Affine, origins: Array, sides: Array | float = 0.0) -> None:
+    def add_rows(self, cone: Cone, rows: Affine, origins: Array, sides: Array | float = 0.0) -> None:
         self._add_groups(cone, Role.CONSTRAINT, rows, np.ones(rows.size, dtype=np.intp), origins)
         self.side[len(self.side) - rows.size :] = sides
 
     def add_to(self, slots: Array, terms: Affine, without: Array | None = None) -> None:
         """Add entry i of the terms to slot slots[i]. The triplets that `without` marks, in those slots, go."""
-        forms, terms = self.forms, self.trail.settle(self.ticket[slots], terms)
+        forms, terms = self.forms, self.trail.record(self.ticket[slots], terms)
         touched = marked(slots, forms.size)
         stays = touched[forms.rows] if without is None else touched[forms.rows] & ~without
         terms = (forms.only(stays) + terms.summed(slots, forms.size)).merged()
-        terms.offset[touched & (np.abs(terms.offset) < ROUNDING * self.trail.magnitudes[self.ticket])] = 0.0
+        terms.offset[touched & (np.abs(terms.offset) < CANCELLED_SUM * self.trail.magnitudes[self.ticket])] = 0.0
         forms = forms.only(~touched[forms.rows])
         forms.offset = np.zeros(forms.size)
         self._changed(forms + terms)
@@ -294,7 +296,7 @@ class Flat:
         """Give a formula for variables that nothing reads any longer."""
         self.maker[formula.columns] = ELIMINATED
         tickets = self.trail.issue(formula.argument.size)
-        self._keep(formula._replace(argument=self.trail.settle(tickets, formula.argument)), tickets)
+        self._keep(formula._replace(argument=self.trail.record(tickets, formula.argument)), tickets)
         self.forget()
 
     def eliminate(self, columns: Array, by: Affine) -> None:

@@ -1,21 +1,23 @@
 """Functions as the largest of several pieces: taking them apart, and putting them together."""
 
+from functools import partial
+
 import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.hinge import hinge, keeps_digits
 from cvxpy_rls.compiler.presolve.table.flat import Flat, Kind, distinct, firsts, marked
-from cvxpy_rls.compiler.presolve.table.shapes import MAXIMUM, PIECES, is_nonnegative
+from cvxpy_rls.compiler.presolve.table.shapes import MAXIMUM, is_nonnegative, monotonicity
 from cvxpy_rls.compiler.presolve.table.trail import plain
-from cvxpy_rls.compiler.rules.elementwise_atoms import HINGE_OFFSET_LIMIT, POSITIVE_PART
 
 # The terms beside a maximum are copied into each piece. This many for a piece are always worth it.
 SHORT = 8
 
 
 def piece_count(kind: Kind) -> int:
-    signs, zero = PIECES.get(kind.action, ((), False))
-    return len(signs) * kind.width + zero
+    pieces = monotonicity(kind).pieces
+    return 0 if pieces is None else len(pieces.signs) * kind.width + pieces.has_zero
 
 
 def pieces_of(flat: Flat, atoms: Array) -> tuple[Affine, Array]:
@@ -24,10 +26,16 @@ def pieces_of(flat: Flat, atoms: Array) -> tuple[Affine, Array]:
     kinds = list(flat.kinds)
     for number in distinct(flat.kind[atoms]).tolist():
         chosen = np.flatnonzero(flat.kind[atoms] == number)
-        (signs, zero), (slots, which) = PIECES[kinds[number].action], flat.slots(atoms[chosen])
+        pieces = monotonicity(kinds[number]).pieces
+        assert pieces is not None
+        slots, which = flat.slots(atoms[chosen])
         entries = flat.read(slots)
-        parts += [entries.scaled(sign) for sign in signs] + [Affine.constant(np.zeros(len(chosen)))] * zero
-        owners += [chosen[which]] * len(signs) + [chosen] * zero
+        for sign in pieces.signs:
+            parts.append(entries.scaled(sign))
+            owners.append(chosen[which])
+        if pieces.has_zero:
+            parts.append(Affine.constant(np.zeros(len(chosen))))
+            owners.append(chosen)
     return stack(parts), np.concatenate(owners)
 
 
@@ -45,7 +53,7 @@ def spread(flat: Flat, function: Affine, maxima: Affine) -> tuple[Affine, Array]
     return (flat.trail.renewed(rest.merged()).take(which) + pieces.scaled(maxima.values[which])).merged(), which
 
 
-def unfold(flat: Flat, function: Affine) -> tuple[Affine, Array]:
+def open_maxima(flat: Flat, function: Affine) -> tuple[Affine, Array]:
     """Each entry's pieces, and for each piece its entry. The maxima that have no other use are opened to any depth."""
     counts, sizes = flat.by_kind(piece_count), np.add.reduceat(flat.lengths, flat.first)
     parts, owners, entries = [], [], function.positions
@@ -74,15 +82,15 @@ def largest(flat: Flat, pieces: Affine, owners: Array, origins: Array) -> Affine
     kept = _needed(flat, pieces, owners)
     counts = np.bincount(owners[kept], minlength=len(origins))
     lasts = kept[np.cumsum(counts) - 1]
-    is_floor = (plain(pieces).lengths() == 0) & (np.abs(pieces.offset) <= HINGE_OFFSET_LIMIT)
+    is_floor = (plain(pieces).lengths() == 0) & keeps_digits(pieces.offset)
     is_hinge = (counts == 2) & is_floor[lasts]
     is_wider = (counts > 1) & ~is_hinge
-    hinged, wider, based = np.flatnonzero(is_hinge), np.flatnonzero(is_wider), np.flatnonzero(~is_wider)
-    bases, widest = pieces.take(lasts[based]), pieces.take(kept[is_wider[owners[kept]]])
-    pieces = pieces.take(kept[np.cumsum(counts)[hinged] - 2]) - pieces.take(lasts[hinged])
-    hinges = flat.add_outputs(POSITIVE_PART, pieces, origins[hinged])
-    maxima = flat.add_outputs(MAXIMUM, widest, origins[wider], counts[wider])
-    return stack([bases, hinges, maxima]).summed(np.concatenate([based, hinged, wider]), len(origins))
+    alone, hinged, wider = (np.flatnonzero(mask) for mask in (counts == 1, is_hinge, is_wider))
+    tops = pieces.take(kept[np.cumsum(counts)[hinged] - 2])
+    hinges = hinge(tops, pieces.take(lasts[hinged]), partial(flat.add_outputs, origins=origins[hinged]))
+    maxima = flat.add_outputs(MAXIMUM, pieces.take(kept[is_wider[owners[kept]]]), origins[wider], counts[wider])
+    parts = stack([pieces.take(lasts[alone]), hinges, maxima])
+    return parts.summed(np.concatenate([alone, hinged, wider]), len(origins))
 
 
 def _needed(flat: Flat, pieces: Affine, owners: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import stack
+from cvxpy_rls.compiler.bounds import find_bounds
 from cvxpy_rls.compiler.presolve.table.flat import Flat, distinct, marked
 from cvxpy_rls.compiler.presolve.table.shapes import is_even, rising_half
 
@@ -11,11 +12,8 @@ from cvxpy_rls.compiler.presolve.table.shapes import is_even, rising_half
 def bounds(flat: Flat) -> tuple[Array, Array]:
     """By column: the lower and the upper bound."""
     terms = flat.on_variables.only(flat.is_bound[flat.on_variables.rows])
-    limits, above = -terms.offset[terms.rows] / terms.values, terms.values > 0
-    lower, upper = np.full(len(flat.maker), -np.inf), np.full(len(flat.maker), np.inf)
-    np.maximum.at(lower, terms.columns[~above], limits[~above])
-    np.minimum.at(upper, terms.columns[above], limits[above])
-    return lower, upper
+    lower, upper = find_bounds(terms, len(flat.maker))
+    return lower.limits, upper.limits
 
 
 def lone_in_even(flat: Flat) -> Array:

@@ -3,7 +3,7 @@
 A multiplier is the derivative of the optimal value in an entry's constant term. So the duals come back by reverse-mode
 differentiation of the reductions. Each entry has a ticket, and a reduction that reads the entry gets with it a probe: a
 term in the column PROBE + ticket. Whatever the reduction computes from the entry, the probe's coefficient in the result
-is the result's derivative in the entry's constant. `Trail.settle` takes the probes out again and records them.
+is the result's derivative in the entry's constant. `Trail.record` takes the probes out again and records them.
 
 This gives true multipliers as long as each reduction, with the constants moved a little, keeps or lowers the optimum.
 """
@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule
-from cvxpy_rls.compiler.affine import ROUNDING, Affine
+from cvxpy_rls.compiler.affine import CANCELLED_SUM, Affine
 from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.records import Record
 
@@ -79,7 +79,7 @@ class Trail:
             self.magnitudes = np.append(self.magnitudes, np.zeros(max(count, self.tickets // 4)))
         return np.arange(self.tickets - count, self.tickets)
 
-    def settle(self, tickets: Array, function: Affine) -> Affine:
+    def record(self, tickets: Array, function: Affine) -> Affine:
         """The function's entries are to be, or be added to, the entries with these tickets. Returns it plain.
 
         The solver is blind to units, so a constant that is only what rounding left of larger ones becomes zero.
@@ -93,13 +93,13 @@ class Trail:
         sums = np.bincount(terms.rows, np.abs(terms.values) * self.magnitudes[transfer.sources], function.size)
         np.add.at(self.magnitudes, tickets, np.maximum(sums, np.abs(function.offset)))
         function = function.only(~probing)
-        function.offset = np.where(np.abs(function.offset) < ROUNDING * sums, 0.0, function.offset)
+        function.offset = np.where(np.abs(function.offset) < CANCELLED_SUM * sums, 0.0, function.offset)
         return function
 
     def renewed(self, function: Affine) -> Affine:
         """The same function with one probe an entry, so that a long chain of sums does not pile them up."""
         tickets = self.issue(function.size)
-        return self.settle(tickets, function) + probes(tickets)
+        return self.record(tickets, function) + probes(tickets)
 
     def close(self, has_new_variables: bool) -> None:
         """Let go of what the way back does not need."""

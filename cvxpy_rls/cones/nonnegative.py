@@ -1,0 +1,55 @@
+"""Inequalities. The barrier is -log s, the product is s y, and W = s / y."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.cones.cone import Cone, Scaling, reciprocal
+from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.monotonicity import RISING, Monotonicity
+
+
+class Nonnegative(Cone):
+    """Multipliers of u <= 0, with d = 1. The violation is u."""
+
+    is_separable: ClassVar[bool] = True
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        return RISING
+
+    def project(self, z: Array) -> Array:
+        return np.maximum(z, 0.0)
+
+    def jacobian(self, z: Array) -> Blocks:
+        return Blocks((z > 0).astype(float))
+
+    def support(self, u: Array) -> tuple[Array, Array]:
+        return u[..., 0, :].copy(), np.ones(u.shape)
+
+    def inward(self, d: int) -> Array:
+        return np.full((d, 1), -1.0)
+
+    def scaling(self, s: Array, y: Array) -> Scaling:
+        return _Scaling(s, y)
+
+    def log_determinants(self, v: Array) -> Array:
+        return np.log(v[0])
+
+    def barrier_prox(self, v: Array, weights: Array) -> Array:
+        # The positive root of a quadratic, in whichever of its two forms does not cancel.
+        spread = np.sqrt(np.square(v) + 4 * weights) + np.abs(v)
+        return np.where(v > 0, spread / 2, 2 * weights / spread)
+
+
+class _Scaling(Scaling):
+    def __init__(self, s: Array, y: Array) -> None:
+        self._s, self._y = s, y
+        self.diagonal = s / y
+
+    def correction(self, target: Array | float, ds: Array, dy: Array) -> Array:
+        return (target - ds * dy) / self._y
+
+    def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
+        return reciprocal(-(ds / self._s).min()), reciprocal(-(dy / self._y).min())

@@ -1,0 +1,130 @@
+"""One run on one problem: the strategy's algorithm steps, the judge weighs its rounds, and an optimum is challenged."""
+
+import math
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.algorithm import Algorithm, Memory, Start
+from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.challenge import refuting_move
+from cvxpy_rls.engine.claims.judge import Candidate, Evidence, Goal, Judge
+from cvxpy_rls.engine.claims.rays import RayWatch
+from cvxpy_rls.engine.claims.termination import Answer
+from cvxpy_rls.engine.driver import Driver, Outcome
+from cvxpy_rls.engine.level_set.quasi_newton import LevelSet
+from cvxpy_rls.engine.progress import Turn
+from cvxpy_rls.engine.rescaling import Rescaling
+from cvxpy_rls.engine.strategy import Choice, Strategy
+from cvxpy_rls.runtime.stopwatch import stage
+
+
+class Run:
+    """A `driver.Method`."""
+
+    copies = 1
+
+    def __init__(self, start: Start, driver: Driver, goal: Goal = Goal.OPTIMUM, anchor: Array | None = None) -> None:
+        """See `Judge` for the anchor."""
+        self._driver, self._eps = driver, driver.settings.eps
+        self._judge = Judge(start.problem, self._eps, goal, anchor)
+        self._rays = RayWatch(start.x, start.problem.scales.variables, self._eps)
+        self._rescaling = Rescaling()
+        self._level_set = LevelSet(driver.settings, self._rays, self._rescaling, driver.out_of_time)
+        self.turn: Turn | None = None
+        self._plan(start)
+
+    def _plan(self, start: Start) -> None:
+        self._start = start
+        self._strategy = Strategy(start, self._driver.settings, self._level_set, self._driver.out_of_time)
+        self._current: Algorithm | None = None
+
+    def step(self) -> Outcome:
+        if (choice := self._strategy.before_step(self._current)) is not None:
+            self._hand_over(choice)
+        assert self._current is not None
+        step = self._current.step()
+        if step.is_out_of_scale:
+            self._rescale(self._current.candidate(), None)
+            return Outcome()
+        if step.evidence is None:
+            return Outcome(ending=step.ending)
+        with stage("checks"):
+            outcome = self._judged(self._current, step.evidence)
+        if outcome.ending is None and self._current is not None and outcome.answer is not None:
+            return self._go_on(self._current, step.evidence.candidate, outcome.answer)
+        return outcome
+
+    def _hand_over(self, choice: Choice) -> None:
+        self._current = choice.algorithm
+        has_objective = not self._start.problem.constant_objective
+        reason = choice.reason if has_objective else f"{choice.reason}; it seeks only a feasible point"
+        self.turn = Turn(choice.algorithm.name, reason, has_objective)
+
+    def _judged(self, algorithm: Algorithm, evidence: Evidence) -> Outcome:
+        weigh = self._judge.weigh if algorithm.gives_up_by_itself else self._judge.review
+        answer, ending = weigh(evidence)
+        self._last = evidence.candidate
+        if ending is not None:
+            is_claimed = ending.status.startswith("optimal")
+        else:  # a later stall would return this answer as nearly optimal, and could not challenge it then
+            is_near = answer.error <= termination.INACCURATE_WITHIN * self._eps
+            is_claimed = is_near and (self._rays.has_run_off or algorithm.has_given_up)
+        if not is_claimed or (move := self._refuting_move(evidence, answer)) is None:
+            return Outcome(answer, ending)
+        answer = self._judge.retract(answer)
+        if not self._rescaling.is_possible:
+            return Outcome(answer, termination.REFUTED)
+        scale = np.where(move == 0, evidence.candidate.problem.scales.variables, np.abs(move))
+        self._rescale(evidence.candidate, scale)
+        return Outcome(answer)
+
+    def _refuting_move(self, evidence: Evidence, answer: Answer) -> Array | None:
+        (problem, point, duals), jacobian = evidence.candidate, evidence.jacobian
+        if problem.constant_objective:
+            return None
+        if not evidence.is_smoothed:
+            point = problem.at(point.x)
+            jacobian = problem.jacobian(point)
+        allowance = max(self._eps, answer.error) * answer.size
+        return refuting_move(problem, point, jacobian, np.append(1.0, duals), allowance)
+
+    def _go_on(self, algorithm: Algorithm, candidate: Candidate, answer: Answer) -> Outcome:
+        algorithm.next_round(answer, self._judge.wanted_share)
+        if not self._strategy.after_round(algorithm, candidate, answer):
+            return Outcome(answer, self._judge.stalled())
+        return Outcome(answer)
+
+    def _rescale(self, candidate: Candidate, scale: Array | None) -> None:
+        x = candidate.point.x
+        problem = self._rescaling.apply(candidate.problem, x, scale)
+        self._judge.rescale(problem)
+        self._plan(Start(problem, x))
+
+    def _candidate(self) -> Candidate:
+        if self._current is None:
+            return Candidate(self._start.problem, self._start.point, self._start.duals)
+        return self._last if self._judge.has_ruled else self._current.candidate()
+
+    @stage("checks")
+    def best(self) -> Answer:
+        return self._judge.best(self._candidate)
+
+    @property
+    def memory(self) -> Memory | None:
+        if self._current is None:
+            return self._start.memory
+        problem, _, duals = self._candidate()
+        return Memory(problem, duals, self._judge.has_ruled, self._current.name, self._current.state)
+
+    @property
+    def passes(self) -> int:
+        return self._start.problem.passes
+
+    @property
+    def level(self) -> float:
+        return -math.inf if self._current is None else self._current.level
+
+    @property
+    def restarts(self) -> int:
+        return self._level_set.restarts

@@ -1,0 +1,120 @@
+"""What an atom writes its conic form with: new variables and cones under which the least value is the atom's.
+
+An affine function is a sparse matrix with a row for each entry, whose column 0 holds the constants. Its entries lie as
+a flattened (width, groups) array does. Every constraint is on the side u <= 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.sets.groups import TINY
+
+Function: TypeAlias = sp.csr_array
+
+# From the multipliers of all the rows that were written, to what one atom or constraint makes of them: (width, groups).
+Reader: TypeAlias = Callable[[list[Array]], Array]
+
+
+class Epigraph(NamedTuple):
+    value: Function
+    # A kinked atom's slope. For a smooth one, the argument at which its tangent touches, or no entries for the point's.
+    tangent: Reader
+
+
+class Footprint(NamedTuple):
+    """What one group of an atom takes in a conic form, as far as the choice of an algorithm needs to know."""
+
+    kinks: int = 0  # that a solution can rest on
+    extra_rows: int = 0  # beyond one for each entry
+    extra_variables: int = 0  # beyond four for each entry
+    is_spectral: bool = False  # whether its value takes a decomposition of a matrix
+
+
+class Elementwise(Protocol):
+    """A smooth convex function of one entry."""
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether its argument must stay positive."""
+
+    @property
+    def bend(self) -> float | None: ...
+
+    def derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        """Its values, slopes and curvatures."""
+
+
+class Writer(Protocol):
+    def constant(self, values: Array) -> Function: ...
+
+    def variables(self, sizes: Array) -> Function:
+        """New ones, of about these sizes."""
+
+    def named(self, u: Function) -> Function:
+        """New variables that equal u."""
+
+    def at_most_zero(self, u: Function, logs: Array | None = None) -> Reader:
+        """u <= 0. Given `logs`, the objective gains -logs · log(-u) in place of the constraint."""
+
+    def second_order(self, u: Function, width: int) -> Reader:
+        """u_0 + |u_1:| <= 0 in each group."""
+
+    def semidefinite(self, u: Function, width: int, logs: Array | None = None) -> Reader:
+        """The symmetric part of each group is negative semidefinite. Given `logs`, -logs · log det(-u) likewise."""
+
+    def add_squares(self, u: Function, weights: Array) -> Reader:
+        """The objective gains weights · u². The reader gives u."""
+
+    def add_quadratic(self, u: Function, matrix: Matrix) -> None:
+        """The objective gains u' matrix u / 2."""
+
+    def add_smooth(self, function: Elementwise, u: Function, weights: Array) -> Reader:
+        """The objective gains weights · function(u). The reader gives u."""
+
+
+def scaled(function: Function, factors: Array | float) -> Function:
+    """Each entry times its factor."""
+    each = np.repeat(factors, np.diff(function.indptr)) if np.ndim(factors) else factors
+    return sp.csr_array((function.data * each, function.indices, function.indptr), shape=function.shape)
+
+
+def stack(functions: list[Function]) -> Function:
+    return functions[0] if len(functions) == 1 else sp.vstack(functions, format="csr")
+
+
+def tiled(function: Function, times: int) -> Function:
+    return function[np.tile(np.arange(function.shape[0]), times)]
+
+
+def summed(function: Function, width: int) -> Function:
+    """The sum of each group's entries."""
+    count = function.shape[0]
+    groups = count // width
+    order = np.arange(count).reshape(width, groups).T.reshape(-1)
+    return sp.csr_array((np.ones(count), order, width * np.arange(groups + 1)), shape=(groups, count)) @ function
+
+
+def group_sizes(function: Function, width: int, constants: bool = False) -> Array:
+    """How much each group's entries change under a typical move; or their size, if `constants` count too."""
+    squares = np.square(function.data) * (constants | (function.indices > 0))
+    rows = np.bincount(np.repeat(np.arange(function.shape[0]), np.diff(function.indptr)), squares, function.shape[0])
+    sizes = np.sqrt(rows.reshape(width, -1).mean(axis=0))
+    if sizes.all():
+        return sizes
+    return np.where(sizes > 0, sizes, 1.0 if constants else group_sizes(function, width, constants=True))
+
+
+def above(writer: Writer, u: Function) -> Function:
+    """New variables that are at least u. Under an even atom, the best of them are the positive parts of u."""
+    raised = writer.variables(group_sizes(u, 1))
+    writer.at_most_zero(u - raised)
+    return raised
+
+
+def share(part: Array, whole: Array) -> Array:
+    """Multipliers give a slope as a ratio, which stays in the atom's set while they are still far from a solution."""
+    return part / np.maximum(whole, TINY)
