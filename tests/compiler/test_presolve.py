@@ -393,7 +393,7 @@ def test_the_log_says_what_was_done_and_the_option_turns_it_off(capsys):
     problem, lines = build(SPELLINGS["over and under"][0]), []
     for presolve in (True, False):
         problem.solve(solver="RLS", verbose=True, presolve=presolve)
-        lines += re.findall("^presolve: (.*)", capsys.readouterr().out, re.MULTILINE)
+        lines += re.findall("^presolve: +(.*)", capsys.readouterr().out, re.MULTILINE)
         assert problem.status == "optimal"
     assert lines == ["defined variables 60, slack variables 60; 4 variables and 0 constraint rows are left", "off"]
 
