@@ -26,6 +26,28 @@ SPECTRUM_CUBE = 0.3
 FACTOR_ENTRY = 5.0
 FACTOR_UNKNOWN = 40.0
 
+# A factor by columns: for the square of each column's length.
+COLUMN_FLOP = 1.4
+
+# A factor by supernodes: for each multiplication, each entry of a panel and of the square of its boundary, each panel,
+# and each block of pivots in a batch of panels. Then a solve: for each entry, each row of a panel, and each such block.
+PANEL_FLOP = 0.2
+PANEL_ENTRY = 12.0
+UPDATE_ENTRY = 7.0
+PANEL = 1500.0
+BATCH_FACTOR = 3e5
+PANEL_SOLVE_ENTRY = 2.5
+PANEL_SOLVE_ROW = 20.0
+BATCH_SOLVE = 4e4
+
+# The symbolic analysis: for each entry, each unknown, and the square of each hub's number of neighbours.
+ANALYSIS_ENTRY = 200.0
+ANALYSIS_UNKNOWN = 500.0
+ANALYSIS_PAIR = 20.0
+
+# The usual solves with one factor.
+SOLVES_PER_FACTOR = 4
+
 # Gathering and multiplying for one pair of a matrix's entries, in the Schur complement of a semidefinite cone.
 SCHUR_PAIR = 40.0
 
@@ -59,6 +81,10 @@ LONG_STEP = 5e7
 
 def cholesky(size: float) -> float:
     return DENSE_FLOP * size**3 / 4 + 6 * size**2
+
+
+def sparse_solve(entries: float, unknowns: int) -> float:
+    return FACTOR_ENTRY * entries + FACTOR_UNKNOWN * unknowns
 
 
 def decomposition(entries: int, side: float) -> float:

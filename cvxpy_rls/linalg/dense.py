@@ -1,6 +1,7 @@
 """Ways to solve with a diagonal plus a sum of factors. Each solver takes vectors as the rows of an array."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.linalg import blas, lapack
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.linalg.ldl import ZeroPivot
 from cvxpy_rls.protocol import Factor
+from cvxpy_rls.runtime.blas import one_blas_thread
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -24,6 +26,9 @@ DENSE_ROWS_ABOVE = 0.06
 
 # SciPy and NumPy each bring a BLAS, whose threads fight over the cores. SciPy's gets only work too small for threads.
 SCIPY_UP_TO = 64
+
+# The sizes of an LU factor for which SciPy's BLAS starts threads, and is done before NumPy's have stopped spinning.
+CONTESTED_LU = range(142, 2500)
 
 # From this many multiplications, the lightest columns, up to this sum of squares, are multiplied in single precision.
 SINGLE_FROM = 3e8
@@ -97,7 +102,8 @@ def symmetric_solver(matrix: Array) -> Solve:
     if may_be_definite and (upper := _cholesky(matrix if sign > 0 else -matrix)) is not None:
         solve = _factor_solver(upper)
         return lambda vectors: sign * solve(vectors)
-    factors, pivots, is_singular = lapack.dgetrf(matrix.T, overwrite_a=True)
+    with one_blas_thread() if len(matrix) in CONTESTED_LU else nullcontext():
+        factors, pivots, is_singular = lapack.dgetrf(matrix.T, overwrite_a=True)
     if is_singular:
         raise ZeroPivot("A pivot of a dense factor is zero.")
     return lambda vectors: lapack.dgetrs(factors, pivots, vectors.T)[0].T

@@ -8,10 +8,9 @@ from typing import NamedTuple
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.linalg.dense import Solve, dense_solver, diagonal_solver
 from cvxpy_rls.linalg.few_rows import FewRowsBase
-from cvxpy_rls.linalg.fill import TooMuchFill
 from cvxpy_rls.linalg.lbfgs import Pairs
 from cvxpy_rls.linalg.plans import CHEAP_PASSES, Form, Plan, Planner, may_be_slow
-from cvxpy_rls.linalg.sparse_base import SparseBase
+from cvxpy_rls.linalg.sparse_base import SparseBase, TooMuchFill
 from cvxpy_rls.protocol import Factor, Point, Surface, Term
 from cvxpy_rls.runtime.memory import available_bytes
 from cvxpy_rls.runtime.stopwatch import stage

@@ -1,6 +1,7 @@
 """The metric's base where most rows are sparse: a sparse factor of those, and a Woodbury term for the rest."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,8 +19,8 @@ from cvxpy_rls.linalg.dense import (
     without_core,
     woodbury_solver,
 )
-from cvxpy_rls.linalg.fill import FREE_FRONT, TooMuchFill, estimate_fill
 from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
+from cvxpy_rls.linalg.ldl.pattern import Triangle
 from cvxpy_rls.linalg.plans import NARROW
 from cvxpy_rls.protocol import Factor
 
@@ -27,40 +28,51 @@ from cvxpy_rls.protocol import Factor
 SHORT_ROW = 5
 ASSEMBLED_PAIRS = 5e5
 
+# A factor is taken whatever was planned if it costs at most this, and this for each unknown. Those of grids do, and on
+# grids the steps without one are many times as many.
+FREE_FACTOR = 5e7
+FREE_COLUMN = 5000.0
+
+
+class TooMuchFill(Exception):
+    """A factor would take more time than was allowed, or, at an infinite cost, more memory."""
+
+    def __init__(self, cost: float) -> None:
+        self.cost = cost
+
 
 class Pattern:
-    """The places of a symmetric matrix's lower triangle, row by row, and what factoring one such matrix has taught."""
+    """The places of a symmetric matrix's lower triangle, row by row, and the factor of such matrices."""
 
     def __init__(self, keys: Array, size: int, most_entries: float) -> None:
         """`keys` are row * size + column, sorted, and include the diagonal."""
-        self._keys, self._size = keys, size
-        self._rows, self._columns = np.divmod(keys, size)
-        self._starts = np.searchsorted(self._rows, np.arange(size + 1))
-        self._diagonal = self._starts[1:] - 1
+        self._keys = keys
+        self._size = size
+        rows, columns = np.divmod(keys, size)
+        self._triangle = Triangle(np.searchsorted(rows, np.arange(size + 1)), columns)
+        self._diagonal = self._triangle.diagonal
         self.is_diagonal = len(keys) == size
         self._fits_dense = 3 * size * size <= most_entries
         self._dense = self._fits_dense and len(keys) > size * size / 8
-        self._ldl = SparseLDL()
-        self._most_entries = most_entries
+        self._memory = 16 * most_entries  # an entry of a sparse factor has a value and an index
+
+    @cached_property
+    def _ldl(self) -> SparseLDL:
+        return SparseLDL(self._triangle, np.zeros(self._size, dtype=bool), self._memory)
 
     def vet(self, most_cost: float) -> None:
         """Raise `TooMuchFill` unless the factor is affordable."""
-        if self.is_diagonal or self._size <= FREE_FRONT:
+        if self.is_diagonal:
             return
         cost = costs.cholesky(self._size) if self._fits_dense else math.inf
         if not self._dense:
-            fill = estimate_fill(self._starts, self._columns)
-            if fill.entries > self._most_entries:
+            sparse = self._ldl.costs
+            if sparse.bytes > self._memory:
                 raise TooMuchFill(math.inf)
-            if fill.front <= FREE_FRONT:
-                return
-            self._dense = cost < fill.multiplications
-            cost = min(cost, fill.multiplications)
-        if cost > 2 * most_cost:
+            self._dense = cost < sparse.factor
+            cost = min(cost, sparse.factor)
+        if cost > max(2 * most_cost, FREE_FACTOR + FREE_COLUMN * self._size):
             raise TooMuchFill(cost)
-
-    def _upper(self, values: Array) -> sp.csc_matrix:
-        return sp.csc_matrix((values, self._columns, self._starts), shape=(self._size, self._size))
 
     def solver(self, values: Array, diagonal: Array) -> Solve:
         size = self._size
@@ -70,7 +82,7 @@ class Pattern:
             matrix[self._keys] = values
             return cholesky_solver(matrix.reshape(size, size))
         try:
-            self._ldl.factor(self._upper(values))
+            self._ldl.factor(values)
             self._ldl.solve(np.sqrt(diagonal))  # a zero pivot may show only in a solve
         except ZeroPivot:
             return diagonal_solver(diagonal)

@@ -4,36 +4,15 @@ import cvxpy as cp
 import kinds
 import numpy as np
 import pytest
-import qdldl
-import scipy.sparse as sp
 from fits import error_limited
 from judges import assert_agrees
 
 from cvxpy_rls.engine.level_set.descent import Descent
 from cvxpy_rls.interface import session
-from cvxpy_rls.linalg.dense import symmetric_solver
 from cvxpy_rls.linalg.kkt.system import System
 from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-
-
-def triangle(corner):
-    return sp.csc_matrix(([1.0, 1.0, corner], [0, 0, 1], [0, 1, 3]))
-
-
-def test_a_zero_pivot_is_reported_by_a_first_factor_and_by_a_later_one():
-    ldl, right = SparseLDL(), np.array([1.0, 3.0])
-    with pytest.raises(ZeroPivot):
-        ldl.factor(triangle(1.0))
-    for _ in range(2):
-        ldl.factor(triangle(2.0))
-        assert ldl.solve(right) == pytest.approx([-1, 2])
-        ldl.factor(triangle(1.0))
-        with pytest.raises(ZeroPivot):
-            ldl.solve(right)
-    with pytest.raises(ZeroPivot):
-        symmetric_solver(np.ones((2, 2)))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -62,10 +41,7 @@ def test_a_zero_pivot_gets_more_damping(failing, monkeypatch):
 
 
 def test_with_no_sparse_factor_at_all_the_other_steps_solve_it(monkeypatch):
-    def refuse(*_, **__):
-        raise RuntimeError("Error in matric factorization")
-
-    monkeypatch.setattr(qdldl, "Solver", refuse)
+    monkeypatch.setattr(SparseLDL, "factor", raising(ZeroPivot()))
     assert_agrees(kinds.flow(np.random.default_rng(0), 5), unique_duals=False)
 
 

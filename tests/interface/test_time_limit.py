@@ -13,10 +13,8 @@ import cvxpy_rls
 from cvxpy_rls import costs
 from cvxpy_rls.compiler.walker import Walker
 from cvxpy_rls.interface import rewriting
-from cvxpy_rls.linalg import fill
 from cvxpy_rls.linalg.kkt.system import System
 from cvxpy_rls.oracles.conic.writer import ConicWriter
-from cvxpy_rls.runtime.waiting import OutOfTime, wait_for, within
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -129,9 +127,3 @@ def test_writing_out_the_rows_estimating_the_fill_and_the_first_factor_are_not_w
         assert (problem.status, finished.is_set()) == ("optimal", False)
     finally:
         let_go.set()
-
-
-def test_an_estimate_of_fill_on_another_thread_stops_at_the_limit():
-    chain = np.arange(1000)
-    with within(lambda: -1.0), pytest.raises(OutOfTime):
-        wait_for(lambda: fill._by_elimination(chain[1:], chain[:-1], 1000), lambda: False)

@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import qdldl
 import scipy.sparse as sp
 from fits import passes
 from numpy.testing import assert_allclose
@@ -12,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 import cvxpy_rls
 from cvxpy_rls.linalg.dense import dense_solver
 from cvxpy_rls.linalg.few_rows import FewRowsBase
-from cvxpy_rls.linalg.fill import estimate_fill
+from cvxpy_rls.linalg.ldl import SparseLDL
 from cvxpy_rls.linalg.metric import Metric
 from cvxpy_rls.linalg.sparse_base import SparseBase
 from cvxpy_rls.protocol import Factor
@@ -77,33 +76,9 @@ def test_a_costly_base_serves_several_steps(monkeypatch):
     assert (problem.status, len(builds) < problem.solver_stats.num_iters - 20) == ("optimal", True)
 
 
-def grid(side):
-    step = sp.eye_array(side - 1, side) - sp.eye_array(side - 1, side, k=1)
-    return sp.vstack([sp.kron(step, sp.eye_array(side)), sp.kron(sp.eye_array(side), step)], format="csr")
-
-
-PATTERNS = {
-    "grid": grid(40),
-    "slack variables": sp.hstack([np.ones((1000, 30)), sp.eye_array(1000)], format="csr"),
-    "scattered": scattered(2000, 800, 4),
-    "mostly empty": sp.hstack([scattered(1000, 400, 4), sp.csr_array((1000, 4000))], format="csr"),
-    "separate blocks": sp.block_diag([scattered(500, 200, 4, seed) for seed in range(8)], format="csr"),
-}
-
-
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_the_estimated_fill_is_near_the_true_one_in_any_numbering(pattern):
-    size = PATTERNS[pattern].shape[1]
-    rows = abs(PATTERNS[pattern][:, np.random.default_rng(0).permutation(size)])
-    upper = sp.triu(rows.T @ rows + sp.eye_array(size), format="coo")
-    lengths = np.diff(qdldl.Solver(sp.csc_matrix(upper), upper=True).factors()[0].indptr) + 1.0
-    ratios = np.array(estimate_fill(upper.row, upper.col, size)) / [lengths @ lengths, lengths.sum(), lengths.max()]
-    assert np.all((ratios > 1 / 3) & (ratios < 3))
-
-
 def test_short_scattered_rows_are_never_given_a_sparse_factor(monkeypatch):
     """It would be all but dense and take seconds."""
-    monkeypatch.delattr(qdldl, "Solver")
+    monkeypatch.delattr(SparseLDL, "factor")
     matrix, x = scattered(20_000, 2000, 6), cp.Variable(2000)
     truth = np.random.default_rng(1).standard_normal(2000)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - matrix @ truth)))
@@ -113,11 +88,11 @@ def test_short_scattered_rows_are_never_given_a_sparse_factor(monkeypatch):
 
 
 def test_wide_sparse_data_with_few_rows_at_the_kink_takes_few_passes(monkeypatch):
-    monkeypatch.delattr(qdldl, "Solver")
+    monkeypatch.delattr(SparseLDL, "factor")
     matrix, x = scattered(1000, 3000, 20), cp.Variable(3000)
     loss = cp.mean(cp.pos(1 - matrix @ x))
     problem = cp.Problem(cp.Minimize(loss), [cp.norm1(x) <= 40])
-    value = problem.solve(solver="RLS")
+    value = problem.solve(solver="RLS", algorithm="level_set")
     assert problem.status == "optimal"
     assert passes(problem) <= 400
     # By duality, any weights in [0, 1] on the rows give a lower bound; the best are a linear program's solution.

@@ -24,6 +24,10 @@ STRIP = 1 << 19
 # Up to this cost of their Gram matrices, dense blocks beat the calls that sparse ones take.
 SMALL = 4 * costs.SPARSE_SETUP
 
+# Filling and factoring the core takes this many times `costs.cholesky`. With both variables and rows it needs an LU.
+DEFINITE = 2.5
+INDEFINITE = 4.0
+
 NONE = np.zeros(0, dtype=np.intp)
 
 
@@ -101,7 +105,12 @@ class CoreFactor:
         reach = np.minimum((others + is_kept) @ self._ones, size)[is_local]
         grams = np.minimum(*_row_costs(others, variables)).sum() + np.minimum(*_row_costs(reach, size)).sum()
         solve = costs.FACTOR_ENTRY * self._matrix.nnz + costs.FACTOR_UNKNOWN * len(is_local) + 2 * size**2
-        factor = grams + 2 * costs.cholesky(size) + 4 * solve + 4 * costs.SPARSE_SETUP
+        factor = (
+            grams
+            + (DEFINITE if variables in (0, size) else INDEFINITE) * costs.cholesky(size)
+            + 4 * solve
+            + 4 * costs.SPARSE_SETUP
+        )
         return Costs(float(factor), float(solve), 8.0 * size**2), is_local, is_kept
 
     @cached_property

@@ -1,72 +1,87 @@
 """The whole system as one sparse LDL' factor. It is quasi-definite, so any order of elimination works."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.linalg.fill import FREE_FRONT, estimate_fill
 from cvxpy_rls.linalg.ldl import SparseLDL
+from cvxpy_rls.linalg.ldl.pattern import Costs, Triangle
+from cvxpy_rls.linalg.ldl.symbolic import analysis_cost
+
+__all__ = ["Costs", "SolveBoth", "SparseFactor"]
 
 # From the right-hand sides of the variables and of the rows to their unknowns.
 SolveBoth: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Costs(NamedTuple):
-    factor: float
-    solve: float
-    bytes: float
-
-
 class SparseFactor:
-    """Rows with one entry go straight into the diagonal. The entries of `matrix` may change, but not in those rows."""
+    """Rows with one entry, the bounds, go straight into the diagonal. The values of `matrix` may change."""
 
     def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array) -> None:
-        lengths, size = np.diff(matrix.indptr), matrix.shape[1]
-        self._matrix, self._short, self._long = matrix, np.flatnonzero(lengths <= 1), np.flatnonzero(lengths > 1)
-        self._bounds = matrix[self._short]
-        self._bounds_t = self._bounds.T
-        self._squares_t = self._bounds_t.power(2)
-        # The lower triangle row by row, which is the upper one by columns. Each row ends with its diagonal.
-        below, self._own = sp.tril(quadratic, -1, format="csr"), quadratic.diagonal()
-        self._is_kept = np.repeat(lengths > 1, lengths)
-        counts = np.append(np.diff(below.indptr), lengths[self._long]) + 1
-        self._starts = np.append(0, counts.cumsum()).astype(np.int32)
-        self._diagonal, is_off = self._starts[1:] - 1, np.ones(self._starts[-1], dtype=bool)
+        self._matrix = matrix
+        lengths = np.diff(matrix.indptr)
+        self._bounds = np.flatnonzero(lengths == 1)
+        self._bound_entries = matrix.indptr[self._bounds]
+        self._bounded = matrix.indices[self._bound_entries].astype(np.intp)
+        self._rows = np.flatnonzero(lengths != 1)
+        self._is_kept = np.repeat(lengths != 1, lengths)
+        self._own = quadratic.diagonal()
+
+        below = sp.tril(quadratic, -1, format="csr")
+        counts = np.append(np.diff(below.indptr), lengths[self._rows]) + 1
+        starts = np.append(0, counts.cumsum()).astype(np.int32)
+        self._triangle = Triangle(starts, np.empty(starts[-1], dtype=np.int32))
+        self._diagonal = self._triangle.diagonal
+        is_off = np.ones(starts[-1], dtype=bool)
         is_off[self._diagonal] = False
-        self._columns, self._values = np.empty(len(is_off), dtype=np.int32), np.zeros(len(is_off))
-        self._columns[is_off] = np.append(below.indices, matrix.indices[self._is_kept])
-        self._columns[self._diagonal] = np.arange(len(counts))
-        self._values[: self._starts[size]][is_off[: self._starts[size]]] = below.data
-        self._is_of_rows, is_off[: self._starts[size]] = is_off, False
-        self._ldl = SparseLDL()
+        self._triangle.columns[is_off] = np.append(below.indices, matrix.indices[self._is_kept])
+        self._triangle.columns[self._diagonal] = np.arange(len(counts))
+
+        of_variables = slice(starts[matrix.shape[1]])
+        self._values = np.zeros(len(is_off))
+        self._values[of_variables][is_off[of_variables]] = below.data
+        is_off[of_variables] = False
+        self._is_of_rows = is_off
 
     @property
     def least_cost(self) -> float:
-        """Of a factor with no fill."""
-        return costs.FACTOR_ENTRY * len(self._values) + costs.FACTOR_UNKNOWN * len(self._diagonal)
+        """Of a solve with no fill."""
+        return costs.sparse_solve(len(self._values), self._triangle.size)
+
+    @property
+    def analysis_cost(self) -> float:
+        """Of `estimate`."""
+        return analysis_cost(self._triangle)
+
+    @cached_property
+    def _ldl(self) -> SparseLDL:
+        return SparseLDL(self._triangle, is_negative=np.arange(self._triangle.size) >= self._matrix.shape[1])
 
     def estimate(self) -> Costs:
-        size = len(self._diagonal)
-        if size <= FREE_FRONT:
-            return Costs(4 * self.least_cost, self.least_cost, 0.0)
-        fill = estimate_fill(self._starts, self._columns, is_row=np.arange(size) >= self._matrix.shape[1])
-        solve = costs.FACTOR_ENTRY * fill.entries + costs.FACTOR_UNKNOWN * size
-        return Costs(fill.multiplications + 2 * solve, solve, 16 * fill.entries)
+        return self._ldl.costs
 
     def factor(self, diagonal: Array, weights: Array) -> SolveBoth:
-        size, inverse = len(diagonal), 1 / weights[self._short]
+        size = len(diagonal)
+        coefficients = self._matrix.data[self._bound_entries]
+        bound_weights = weights[self._bounds]
+        ratios = coefficients / bound_weights
+        barrier = np.bincount(self._bounded, coefficients * ratios, size)
         self._values[self._is_of_rows] = self._matrix.data[self._is_kept]
-        self._values[self._diagonal] = np.append(self._own + diagonal + self._squares_t @ inverse, -weights[self._long])
-        self._ldl.factor(sp.csc_matrix((self._values, self._columns, self._starts), shape=(len(self._diagonal),) * 2))
+        self._values[self._diagonal] = np.append(self._own + diagonal + barrier, -weights[self._rows])
+        self._ldl.factor(self._values)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            short, y = bottom[self._short] * inverse, np.empty(len(bottom))
-            both = self._ldl.solve(np.concatenate([top + self._bounds_t @ short, bottom[self._long]]))
-            y[self._long], y[self._short] = both[size:], self._bounds @ both[:size] * inverse - short
+            of_bounds = bottom[self._bounds]
+            pulls = np.bincount(self._bounded, ratios * of_bounds, size)
+            both = self._ldl.solve(np.concatenate([top + pulls, bottom[self._rows]]))
+            y = np.empty(len(bottom))
+            y[self._rows] = both[size:]
+            y[self._bounds] = (coefficients * both[self._bounded] - of_bounds) / bound_weights
             return both[:size], y
 
         return solve

@@ -26,6 +26,9 @@ from cvxpy_rls.runtime.stopwatch import stage
 # A dense core cannot beat a sparse factor that costs at most this many times what it would with no fill.
 LITTLE_FILL = 8.0
 
+# Where the analysis of a sparse factor costs more than this, a dense core is priced first, and may make it needless.
+QUICK_ANALYSIS = 4e7
+
 Factorisation = SparseFactor | CoreFactor | FewRows | FewVariables
 
 
@@ -79,10 +82,15 @@ def _options(
     is_dense = quadratic.nnz > max(matrix.nnz, quadratic.shape[0] ** 2 / 4)
     if not is_dense:
         sparse = SparseFactor(quadratic, matrix)
+        if sparse.analysis_cost > QUICK_ANALYSIS:
+            core = CoreFactor(quadratic, matrix, is_hard)
+            options.append((core.costs, core))
+            if core.costs.factor <= 2 * sparse.least_cost + sparse.analysis_cost / costs.INTERIOR_POINT_STEPS:
+                return options
         estimate = sparse.estimate()
+        if options or estimate.factor <= LITTLE_FILL * max(sparse.least_cost, costs.SPARSE_SETUP):
+            return [(estimate, sparse), *options]
         options.append((estimate, sparse))
-        if estimate.factor <= LITTLE_FILL * max(sparse.least_cost, costs.SPARSE_SETUP):
-            return options
     core = CoreFactor(quadratic, matrix, is_hard)
     return [*options, (core.costs, core)]
 
