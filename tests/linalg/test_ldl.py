@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cvxpy_rls.linalg.dense import symmetric_solver
 from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
 from cvxpy_rls.linalg.kkt.sparse_factor import SparseFactor
-from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot, symbolic
+from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
 from cvxpy_rls.linalg.ldl.columnwise import ColumnwiseLDL
 from cvxpy_rls.linalg.ldl.pattern import Triangle
 from cvxpy_rls.linalg.ldl.supernodal import SupernodalLDL
 from cvxpy_rls.linalg.ldl.supernodes import find_supernodes
-from cvxpy_rls.linalg.ldl.symbolic import analyse
+from cvxpy_rls.linalg.ldl.symbolic import analyse, minimum_degree_order
 from cvxpy_rls.runtime.waiting import OutOfTime, within
 
 
@@ -71,7 +71,7 @@ def by_columns(triangle, _):
 
 
 def by_supernodes(triangle, is_negative):
-    return SupernodalLDL(triangle, find_supernodes(analyse(triangle), is_negative))
+    return SupernodalLDL(triangle, find_supernodes(analyse(triangle, minimum_degree_order(triangle)), is_negative))
 
 
 def factored(method, matrix):
@@ -84,7 +84,8 @@ def factored(method, matrix):
 @pytest.mark.parametrize("rows", ROWS)
 def test_the_analysis_has_the_order_and_the_counts_of_the_factor(rows):
     matrix = kkt(ROWS[rows])
-    tree = analyse(parts(matrix)[0])
+    triangle = parts(matrix)[0]
+    tree = analyse(triangle, minimum_degree_order(triangle))
     lower, _, order = qdldl.Solver(sp.csc_matrix(matrix)).factors()
     counts = np.diff(lower.indptr) + 1
     assert_array_equal(tree.order, order)
@@ -93,11 +94,21 @@ def test_the_analysis_has_the_order_and_the_counts_of_the_factor(rows):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_any_order_gives_a_right_factor(seed, monkeypatch):
+def test_any_order_gives_a_right_factor(seed):
     random = np.random.default_rng(seed)
-    monkeypatch.setattr(symbolic, "_minimum_degree_order", lambda triangle: random.permutation(triangle.size))
     matrix, x = kkt(scattered(100, 200, 2, seed)), random.standard_normal(300)
-    assert_allclose(factored(by_supernodes, matrix).solve(matrix @ x), x, atol=1e-9)
+    triangle, values, is_negative = parts(matrix)
+    ldl = SupernodalLDL(triangle, find_supernodes(analyse(triangle, random.permutation(300)), is_negative))
+    ldl.factor(values)
+    assert_allclose(ldl.solve(matrix @ x), x, atol=1e-9)
+
+
+def test_a_chain_under_dense_columns_is_cut_into_pieces_that_share_batches():
+    rows = sp.block_array([[tall(1999, 90), steps(2000), None], [None, sp.eye_array(2000), sp.eye_array(2000)]])
+    matrix = kkt(rows)
+    ldl, x = factored(SparseLDL, matrix), np.random.default_rng(0).standard_normal(matrix.shape[0])
+    assert ldl._method._supernodes.batches[-1].level <= 5
+    assert_allclose(ldl.solve(matrix @ x), x, atol=1e-8)
 
 
 @pytest.mark.parametrize("method", [by_columns, by_supernodes, SparseLDL])

@@ -4,10 +4,11 @@ import math
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.linalg.ldl.columnwise import ColumnwiseLDL, columnwise_costs
+from cvxpy_rls.linalg.ldl.dissection import dissected_order
 from cvxpy_rls.linalg.ldl.pattern import Costs, Triangle
 from cvxpy_rls.linalg.ldl.supernodal import SupernodalLDL
-from cvxpy_rls.linalg.ldl.supernodes import find_supernodes
-from cvxpy_rls.linalg.ldl.symbolic import analyse
+from cvxpy_rls.linalg.ldl.supernodes import Supernodes, find_supernodes
+from cvxpy_rls.linalg.ldl.symbolic import EliminationTree, analyse, minimum_degree_order
 
 # With at most so many unknowns and entries, a trial factor takes less time than an analysis: usually a fifth of a
 # millisecond, and on a random graph, which fills in the most, some tens.
@@ -15,11 +16,14 @@ TRIAL_UNKNOWNS = 2000
 TRIAL_ENTRIES = 10_000
 
 # Supernodes have never won where a factor by columns costs less than this, and this for each unknown.
-HEAVY = 3e7
+HEAVY = 2.5e7
 HEAVY_COLUMN = 2500.0
 
 # They must be this many times cheaper, since laying them out takes as long as a factor or two.
-ADVANTAGE = 1.2
+ADVANTAGE = 1.3
+
+# A tree of supernodes with more levels than this may be a chain. Those of linear programs have about ten.
+DEEP = 16
 
 
 class SparseLDL:
@@ -36,11 +40,11 @@ class SparseLDL:
             self.costs = columnwise_costs(columnwise.count_by_trial())
             if not _is_heavy(self.costs, triangle.size):
                 return
-        tree = analyse(triangle)
+        tree = analyse(triangle, minimum_degree_order(triangle))
         self.costs = columnwise_costs(tree.counts)
         if not _is_heavy(self.costs, triangle.size):
             return
-        supernodes = find_supernodes(tree, is_negative)
+        supernodes = _best_supernodes(triangle, tree, is_negative)
         if ADVANTAGE * supernodes.costs.step < self.costs.step and supernodes.costs.bytes <= memory:
             self._method = SupernodalLDL(triangle, supernodes)
             self.costs = supernodes.costs
@@ -51,6 +55,14 @@ class SparseLDL:
 
     def solve(self, right: Array) -> Array:
         return self._method.solve(right)
+
+
+def _best_supernodes(triangle: Triangle, tree: EliminationTree, is_negative: Array) -> Supernodes:
+    supernodes = find_supernodes(tree, is_negative)
+    if supernodes.batches[-1].level <= DEEP or (order := dissected_order(triangle, tree)) is None:
+        return supernodes
+    dissected = find_supernodes(analyse(triangle, order), is_negative)
+    return min(supernodes, dissected, key=lambda option: option.costs.step)
 
 
 def _is_heavy(costs: Costs, size: int) -> bool:

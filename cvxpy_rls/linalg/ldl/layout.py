@@ -52,9 +52,7 @@ class Layout:
         self.places = np.empty(triangle.size, dtype=np.intp)  # of the matrix's unknowns
         self.places[supernodes.order] = self._numbered(numbers[supernodes.owners], supernodes.is_trailing)
 
-        rows = np.repeat(self.places, np.diff(triangle.starts))
-        earlier = np.minimum(rows, self.places[triangle.columns])
-        later = np.maximum(rows, self.places[triangle.columns])
+        earlier, later = triangle.renumbered(self.places)
         self._keys = self._boundaries(self._owners[earlier], later, numbers[supernodes.parents[members]], batches)
         self._key_starts = np.searchsorted(self._keys, np.arange(len(numbers), dtype=np.int64) * self.size)
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
 
@@ -20,6 +22,12 @@ class Triangle(NamedTuple):
     def diagonal(self) -> Array:
         """The places of its entries."""
         return self.starts[1:] - 1
+
+    def renumbered(self, places: Array) -> tuple[Array, Array]:
+        """For each entry, the earlier and the later of the places of its two unknowns."""
+        rows = np.repeat(places, np.diff(self.starts))
+        columns = places[self.columns]
+        return np.minimum(rows, columns), np.maximum(rows, columns)
 
 
 class Costs(NamedTuple):

@@ -16,7 +16,7 @@ from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.linalg.ldl.panels import BLOCK
 from cvxpy_rls.linalg.ldl.pattern import Costs
-from cvxpy_rls.linalg.ldl.symbolic import EliminationTree
+from cvxpy_rls.linalg.ldl.symbolic import EliminationTree, path_ends
 from cvxpy_rls.runtime.waiting import checkpoint
 
 Size = TypeVar("Size", float, Array)
@@ -28,7 +28,7 @@ SHORT_LEAF = 6
 LIKE_SHAPES = 1.3
 
 # A batch's updates have at most about this many entries, so that they stay in the cache.
-BATCH_ENTRIES = 1 << 18
+BATCH_ENTRIES = 1 << 20
 
 
 class Batch(NamedTuple):
@@ -64,11 +64,9 @@ def find_supernodes(tree: EliminationTree, is_negative: Array) -> Supernodes:
     joined, boundaries, levels = _amalgamate(tree, last, parents)
     checkpoint()
     kept = np.flatnonzero(joined == np.arange(len(last)))
-    while not np.array_equal(further := joined[joined], joined):
-        joined = further
     numbers = np.empty(len(last), dtype=np.intp)
     numbers[kept] = np.arange(len(kept))
-    numbers = np.append(numbers[joined], len(kept))
+    numbers = np.append(numbers[path_ends(joined)], len(kept))
     owners = numbers[exact]
     signs = is_negative[tree.order]
     is_trailing = signs == signs[last[kept]][owners]

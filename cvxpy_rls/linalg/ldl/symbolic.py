@@ -38,15 +38,14 @@ class EliminationTree(NamedTuple):
     counts: Array  # the entries of the factor's columns, with the diagonal
 
 
-def analyse(triangle: Triangle) -> EliminationTree:
-    checkpoint()
-    order = _minimum_degree_order(triangle)
+def analyse(triangle: Triangle, order: Array) -> EliminationTree:
     checkpoint()
     lower = _permuted(triangle, order)
     parents = _parents(lower.indices[lower.indptr[:-1]])
     first = _first_descendants(parents)
     checkpoint()
-    return EliminationTree(order, parents, np.arange(len(order)) - first + 1, _column_counts(lower, parents, first))
+    sizes = np.arange(len(order)) - first + 1
+    return EliminationTree(order, parents, sizes, _column_counts(lower, parents, first))
 
 
 def analysis_cost(triangle: Triangle) -> float:
@@ -57,7 +56,7 @@ def analysis_cost(triangle: Triangle) -> float:
     return linear + costs.ANALYSIS_PAIR * float(hubs @ hubs)
 
 
-def _minimum_degree_order(triangle: Triangle) -> Array:
+def minimum_degree_order(triangle: Triangle) -> Array:
     """The order in which QDLDL factors this pattern.
 
     QDLDL tells its order only once it has a factor. But it orders the pattern of A + A' and factors the upper triangle
@@ -68,15 +67,16 @@ def _minimum_degree_order(triangle: Triangle) -> Array:
     return np.asarray(qdldl.Solver(lower, upper=True).factors()[2], dtype=np.intp)
 
 
+def places_in(order: Array) -> Array:
+    places = np.empty(len(order), dtype=np.int32)
+    places[order] = np.arange(len(order))
+    return places
+
+
 def _permuted(triangle: Triangle, order: Array) -> sp.csr_array:
     """The lower triangle in the new order, with sorted rows."""
-    size = len(order)
-    places = np.empty(size, dtype=np.int32)
-    places[order] = np.arange(size)
-    rows = np.repeat(places, np.diff(triangle.starts))
-    columns = places[triangle.columns]
-    entries = np.maximum(rows, columns), np.minimum(rows, columns)
-    lower = sp.coo_array((np.ones(len(rows), dtype=bool), entries), shape=(size, size))
+    earlier, later = triangle.renumbered(places_in(order))
+    lower = sp.coo_array((np.ones(len(later), dtype=bool), (later, earlier)), shape=(triangle.size,) * 2)
     lower.has_canonical_format = True  # it has no duplicates, and the second conversion sorts in linear time
     return lower.tocsc().tocsr()
 
@@ -101,13 +101,17 @@ def _parents(leftmost: Array) -> Array:
 
 
 def _first_descendants(parents: Array) -> Array:
-    """By pointer jumping down the first children."""
     size = len(parents)
     first = np.arange(size + 1)
     np.minimum.at(first, parents, np.arange(size))
-    while not np.array_equal(further := first[first], first):
-        first = further
-    return first[:size]
+    return path_ends(first)[:size]
+
+
+def path_ends(pointers: Array) -> Array:
+    """Where each path ends, at a node that points to itself. Each round doubles the steps taken."""
+    while not np.array_equal(further := pointers[pointers], pointers):
+        pointers = further
+    return pointers
 
 
 def _common_ancestors(parents: Array, left: Array, right: Array) -> Array:
