@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import cvxpy_rls
-from cvxpy_rls.linalg.dense import dense_solver
+from cvxpy_rls.linalg.dense import dense_solver, gram
 from cvxpy_rls.linalg.few_rows import FewRowsBase
 from cvxpy_rls.linalg.ldl import SparseLDL
 from cvxpy_rls.linalg.metric import Metric
@@ -55,6 +55,14 @@ def test_every_base_inverts_the_sum_of_its_factors(base, seed):
         matrix += rows.T @ (sp.diags_array(scales) @ rows)
     vectors = random.standard_normal((3, size))
     assert_allclose(BASES[base](diagonal, factors)(vectors) @ matrix, vectors, atol=1e-7)
+
+
+@pytest.mark.parametrize("sources", [[0, 1, 2, 3], [3, 1, 2, 0], [2, 0], [1, 1, 3, 0, 2]])
+def test_a_core_on_scaled_variables(sources):
+    random, size = np.random.default_rng(0), len(sources)
+    rows = sp.csr_array((random.standard_normal(size), (sources, np.arange(size))), shape=(4, size))
+    core = np.cov(random.standard_normal((4, 9)))
+    assert_allclose(gram(Factor(rows, np.array([2.0]), core)), 2 * rows.T @ core @ rows)
 
 
 @pytest.mark.parametrize(("curvature", "goes_on"), [(1.0, True), (1e-7, False)])
