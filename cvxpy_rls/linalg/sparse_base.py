@@ -20,6 +20,8 @@ from cvxpy_rls.linalg.dense import (
     woodbury_solver,
 )
 from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
+from cvxpy_rls.linalg.ldl.columnwise import ENTRY_BYTES
+from cvxpy_rls.linalg.ldl.expansion import has_wide_cut
 from cvxpy_rls.linalg.ldl.pattern import Triangle
 from cvxpy_rls.linalg.plans import NARROW
 from cvxpy_rls.protocol import Factor
@@ -54,7 +56,8 @@ class Pattern:
         self.is_diagonal = len(keys) == size
         self._fits_dense = 3 * size * size <= most_entries
         self._dense = self._fits_dense and len(keys) > size * size / 8
-        self._memory = 16 * most_entries  # an entry of a sparse factor has a value and an index
+        self._widest = math.sqrt(2 * most_entries)  # the side of a dense factor that fits
+        self._memory = ENTRY_BYTES * most_entries
 
     @cached_property
     def _ldl(self) -> SparseLDL:
@@ -66,9 +69,9 @@ class Pattern:
             return
         cost = costs.cholesky(self._size) if self._fits_dense else math.inf
         if not self._dense:
-            sparse = self._ldl.costs
-            if sparse.bytes > self._memory:
+            if has_wide_cut(self._triangle, self._widest) or self._ldl.costs.bytes > self._memory:
                 raise TooMuchFill(math.inf)
+            sparse = self._ldl.costs
             self._dense = cost < sparse.factor
             cost = min(cost, sparse.factor)
         if cost > max(2 * most_cost, FREE_FACTOR + FREE_COLUMN * self._size):

@@ -13,6 +13,7 @@ from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
 from cvxpy_rls.linalg.kkt.sparse_factor import SparseFactor
 from cvxpy_rls.linalg.ldl import SparseLDL, ZeroPivot
 from cvxpy_rls.linalg.ldl.columnwise import ColumnwiseLDL
+from cvxpy_rls.linalg.ldl.expansion import has_wide_cut
 from cvxpy_rls.linalg.ldl.pattern import Triangle
 from cvxpy_rls.linalg.ldl.supernodal import SupernodalLDL
 from cvxpy_rls.linalg.ldl.supernodes import find_supernodes
@@ -187,6 +188,27 @@ def test_heavy_fill_gets_supernodes_where_they_fit_and_light_fill_does_not(heavy
     assert isinstance(SparseLDL(triangle, is_negative, memory=1e6)._method, ColumnwiseLDL)
     triangle, _, is_negative = parts(kkt(steps(10_000)))
     assert isinstance(SparseLDL(triangle, is_negative)._method, ColumnwiseLDL)
+
+
+def tree_of_cliques(count, side):
+    children = np.arange(1, count)
+    links = sp.csr_array((np.ones(count - 1), (children, (children - 1) // 2)), shape=(count, count))
+    return sp.kron(links + sp.eye_array(count), np.ones((side, side)))
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_wide"),
+    [
+        (scattered(4000, 8000, 4), True),
+        (sp.hstack([scattered(4000, 8000, 4), sp.csr_array((4000, 4000))]), True),
+        (grid(60), False),
+        (scattered(200, 8000, 3), False),
+        (sp.hstack([tall(2999, 5), steps(3000)]), False),
+        (tree_of_cliques(1000, 4), False),
+    ],
+)
+def test_only_a_random_graph_is_turned_down_unseen(rows, is_wide):
+    assert has_wide_cut(parts(kkt(rows))[0], 500) == is_wide
 
 
 def test_the_bytes_of_a_factor_are_known_before_it_is_allocated(heavy):

@@ -1,5 +1,6 @@
 """The whole system as one sparse LDL' factor. It is quasi-definite, so any order of elimination works."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeAlias
@@ -22,8 +23,10 @@ SolveBoth: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 class SparseFactor:
     """Rows with one entry, the bounds, go straight into the diagonal. The values of `matrix` may change."""
 
-    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array) -> None:
+    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, memory: float = math.inf) -> None:
+        """It takes the fastest factor that fits in `memory` bytes, and the smallest if none does."""
         self._matrix = matrix
+        self._memory = memory
         lengths = np.diff(matrix.indptr)
         self._bounds = np.flatnonzero(lengths == 1)
         self._bound_entries = matrix.indptr[self._bounds]
@@ -60,7 +63,8 @@ class SparseFactor:
 
     @cached_property
     def _ldl(self) -> SparseLDL:
-        return SparseLDL(self._triangle, is_negative=np.arange(self._triangle.size) >= self._matrix.shape[1])
+        is_row = np.arange(self._triangle.size) >= self._matrix.shape[1]
+        return SparseLDL(self._triangle, is_row, self._memory)
 
     def estimate(self) -> Costs:
         return self._ldl.costs

@@ -26,6 +26,9 @@ from cvxpy_rls.runtime.stopwatch import stage
 # A dense core cannot beat a sparse factor that costs at most this many times what it would with no fill.
 LITTLE_FILL = 8.0
 
+# Where a dense core is a rival at all, no sparse factor has cost less than this many times that.
+LEAST_FILL = 4.0
+
 # Where the analysis of a sparse factor costs more than this, a dense core is priced first, and may make it needless.
 QUICK_ANALYSIS = 4e7
 
@@ -44,7 +47,7 @@ class System:
         if scaled and form.blocks[0].is_free and not form.blocks[0].smooth:
             is_hard[form.blocks[0].rows] = form.softness[form.blocks[0].rows] == 0
         matrices = [block for block in scaled if block.cone and block.cone.is_matrix]
-        options = _options(quadratic, self._matrix, is_hard, matrices)
+        options = _options(quadratic, self._matrix, is_hard, matrices, memory)
         self.costs, self._factorisation = min(options, key=lambda option: (option[0].bytes > memory, option[0].factor))
         if self.costs.bytes > memory:
             self.costs = self.costs._replace(factor=math.inf)
@@ -72,27 +75,26 @@ class System:
 
 
 def _options(
-    quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, matrices: list[Block]
+    quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, matrices: list[Block], memory: float
 ) -> list[tuple[Costs, Factorisation]]:
     if matrices:
         by_rows = FewRows(quadratic, matrix, is_hard, matrices)
         by_variables = FewVariables(quadratic, matrix, is_hard, matrices)
         return [(by_rows.costs, by_rows), (by_variables.costs, by_variables)]
-    options: list[tuple[Costs, Factorisation]] = []
-    is_dense = quadratic.nnz > max(matrix.nnz, quadratic.shape[0] ** 2 / 4)
-    if not is_dense:
-        sparse = SparseFactor(quadratic, matrix)
-        if sparse.analysis_cost > QUICK_ANALYSIS:
-            core = CoreFactor(quadratic, matrix, is_hard)
-            options.append((core.costs, core))
-            if core.costs.factor <= 2 * sparse.least_cost + sparse.analysis_cost / costs.INTERIOR_POINT_STEPS:
-                return options
-        estimate = sparse.estimate()
-        if options or estimate.factor <= LITTLE_FILL * max(sparse.least_cost, costs.SPARSE_SETUP):
-            return [(estimate, sparse), *options]
-        options.append((estimate, sparse))
+    if quadratic.nnz > max(matrix.nnz, quadratic.shape[0] ** 2 / 4):  # dense, whatever the order
+        core = CoreFactor(quadratic, matrix, is_hard)
+        return [(core.costs, core)]
+    sparse = SparseFactor(quadratic, matrix, memory)
+    analysis = sparse.analysis_cost
+    little_fill = LITTLE_FILL * max(sparse.least_cost, costs.SPARSE_SETUP)
+    if analysis <= QUICK_ANALYSIS and sparse.estimate().factor <= little_fill:
+        return [(sparse.estimate(), sparse)]
     core = CoreFactor(quadratic, matrix, is_hard)
-    return [*options, (core.costs, core)]
+    # The first sparse factor takes as long again as the analysis.
+    is_unbeaten = core.costs.factor <= LEAST_FILL * sparse.least_cost + 2 * analysis / costs.INTERIOR_POINT_STEPS
+    if is_unbeaten and core.costs.bytes <= memory:
+        return [(core.costs, core)]
+    return [(sparse.estimate(), sparse), (core.costs, core)]
 
 
 def _bordered(matrix: sp.csr_array, blocks: Sequence[Block]) -> tuple[sp.csr_array, Array, Array]:

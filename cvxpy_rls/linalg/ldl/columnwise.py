@@ -12,13 +12,16 @@ from cvxpy_rls.linalg.ldl.pattern import Costs, Triangle
 # A solve whose residual is this share of its right-hand side may have used half a factor.
 SUSPECT_RESIDUAL = 1e-3
 
+# An entry of the factor has a value and an index.
+ENTRY_BYTES = 16
+
 
 def columnwise_costs(counts: Array) -> Costs:
     """From the entries in each column of the factor."""
     lengths = counts.astype(float)
     entries = float(lengths.sum())
     solve = costs.sparse_solve(entries, len(lengths))
-    return Costs(costs.COLUMN_FLOP * float(lengths @ lengths) + 2 * solve, solve, 16 * entries)
+    return Costs(costs.COLUMN_FLOP * float(lengths @ lengths) + 2 * solve, solve, ENTRY_BYTES * entries)
 
 
 class ColumnwiseLDL:

@@ -42,7 +42,7 @@ class SparseLDL:
                 return
         tree = analyse(triangle, minimum_degree_order(triangle))
         self.costs = columnwise_costs(tree.counts)
-        if not _is_heavy(self.costs, triangle.size):
+        if not _is_heavy(self.costs, triangle.size) or self.costs.bytes > memory:
             return
         supernodes = _best_supernodes(triangle, tree, is_negative)
         if ADVANTAGE * supernodes.costs.step < self.costs.step and supernodes.costs.bytes <= memory:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
@@ -22,6 +23,13 @@ class Triangle(NamedTuple):
     def diagonal(self) -> Array:
         """The places of its entries."""
         return self.starts[1:] - 1
+
+    def ones(self) -> sp.csr_matrix:
+        return sp.csr_matrix((np.ones(len(self.columns)), self.columns, self.starts), shape=(self.size, self.size))
+
+    def degrees(self) -> Array:
+        """Each unknown's number of neighbours."""
+        return np.diff(self.starts) + np.bincount(self.columns) - 2
 
     def renumbered(self, places: Array) -> tuple[Array, Array]:
         """For each entry, the earlier and the later of the places of its two unknowns."""

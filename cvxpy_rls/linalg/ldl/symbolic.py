@@ -50,7 +50,7 @@ def analyse(triangle: Triangle, order: Array) -> EliminationTree:
 
 def analysis_cost(triangle: Triangle) -> float:
     """AMD goes through a hub's neighbours each time that one of them is eliminated."""
-    degrees = np.diff(triangle.starts) + np.bincount(triangle.columns)
+    degrees = triangle.degrees()
     hubs = degrees[(degrees > HUB_DEGREE) & (degrees <= DENSE_DEGREE * math.sqrt(triangle.size))].astype(float)
     linear = costs.ANALYSIS_ENTRY * len(triangle.columns) + costs.ANALYSIS_UNKNOWN * triangle.size
     return linear + costs.ANALYSIS_PAIR * float(hubs @ hubs)
@@ -62,9 +62,7 @@ def minimum_degree_order(triangle: Triangle) -> Array:
     QDLDL tells its order only once it has a factor. But it orders the pattern of A + A' and factors the upper triangle
     of A, so for a lower triangle the factor is only a diagonal.
     """
-    starts, columns = triangle
-    lower = sp.csr_matrix((np.ones(len(columns)), columns, starts), shape=(triangle.size,) * 2).tocsc()
-    return np.asarray(qdldl.Solver(lower, upper=True).factors()[2], dtype=np.intp)
+    return np.asarray(qdldl.Solver(triangle.ones().tocsc(), upper=True).factors()[2], dtype=np.intp)
 
 
 def places_in(order: Array) -> Array:
