@@ -30,6 +30,10 @@ LIKE_SHAPES = 1.3
 # A batch's updates have at most about this many entries, so that they stay in the cache.
 BATCH_ENTRIES = 1 << 20
 
+# What a stored zero and a batch each add to a factor and its solves.
+ZERO_STEP = 2 * costs.PANEL_ENTRY + costs.SOLVES_PER_FACTOR * costs.PANEL_SOLVE_ENTRY
+BATCH_STEP = costs.BATCH_FACTOR + costs.SOLVES_PER_FACTOR * costs.BATCH_SOLVE
+
 
 class Batch(NamedTuple):
     """Each size is the greatest among the members."""
@@ -91,12 +95,11 @@ def _step_cost(height: Size, boundary: Size) -> Size:
     return _factor_cost(height, boundary) + costs.SOLVES_PER_FACTOR * _solve_cost(height, boundary)
 
 
-_ZERO_STEP = 2 * costs.PANEL_ENTRY + costs.SOLVES_PER_FACTOR * costs.PANEL_SOLVE_ENTRY
-_BATCH_STEP = costs.BATCH_FACTOR + costs.SOLVES_PER_FACTOR * costs.BATCH_SOLVE
-
-
 def _amalgamate(tree: EliminationTree, last: Array, parent_of: Array) -> tuple[Array, Array, Array]:
-    """For the exact supernodes, which end at `last`: the one that each joins, and then its shape and its level."""
+    """For the exact supernodes, which end at `last`: the one that each joins, and then its boundary and its level.
+
+    A merger answers for the zeros that the growing supernode has already, or a chain would become one dense panel.
+    """
     count = len(last)
     pivots = np.diff(last, prepend=-1).astype(float)
     lengths = tree.counts[last] - 1.0
@@ -104,7 +107,7 @@ def _amalgamate(tree: EliminationTree, last: Array, parent_of: Array) -> tuple[A
     is_short = (tree.sizes[last] == pivots) & (lengths <= SHORT_LEAF)
     chosen = np.flatnonzero(~is_root & ~is_short)
     # The fewer subtrees of its size there can be, the fewer supernodes share the calls of a batch with it.
-    overheads = costs.PANEL + _BATCH_STEP * tree.sizes[last[chosen]] / len(tree.order)
+    overheads = costs.PANEL + BATCH_STEP * tree.sizes[last[chosen]] / len(tree.order)
     widest = tree.counts[tree.parents[last[chosen]]]  # the boundaries of siblings lie in their parent's column
     joined = list(range(count))
     heights = pivots.tolist()
@@ -119,7 +122,7 @@ def _amalgamate(tree: EliminationTree, last: Array, parent_of: Array) -> tuple[A
         saving = overhead + costs.UPDATE_ENTRY * own * own
         width = heights[parent] + boundaries[parent]
         padded = zeros[node] + height * (width - own)
-        if padded * (_ZERO_STEP + costs.PANEL_FLOP * width) <= saving:
+        if padded * (ZERO_STEP + costs.PANEL_FLOP * width) <= saving:
             joined[node] = parent
             heights[parent] += height
             zeros[parent] += padded
@@ -129,7 +132,7 @@ def _amalgamate(tree: EliminationTree, last: Array, parent_of: Array) -> tuple[A
             width = heights[host] + union
             padded = zeros[node] + zeros[host] + height * (width - own) + heights[host] * (union - boundaries[host])
             saving -= costs.UPDATE_ENTRY * (union * union - boundaries[host] ** 2)
-            if padded * (_ZERO_STEP + costs.PANEL_FLOP * width) <= saving:
+            if padded * (ZERO_STEP + costs.PANEL_FLOP * width) <= saving:
                 joined[node] = host
                 heights[host] += height
                 boundaries[host] = union
@@ -177,7 +180,7 @@ def _place(new: Batch, batches: list[Batch]) -> None:
 
     unions = [union(old) for old in batches]
     extras = [price(both) - price(old) for both, old in zip(unions, batches, strict=True)]
-    if extras and min(extras) < price(new) + _BATCH_STEP:
+    if extras and min(extras) < price(new) + BATCH_STEP:
         best = extras.index(min(extras))
         batches[best] = unions[best]
     else:

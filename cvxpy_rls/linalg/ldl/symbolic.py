@@ -1,6 +1,6 @@
 """Symbolic analysis: a fill-reducing order, its elimination tree, and the length of each column of the factor.
 
-The order is approximate minimum degree (AMD), which comes as a postorder of its tree. In a postorder,
+The order is approximate minimum degree (AMD), which comes as a postorder of nearly that tree. In a postorder,
 
     parent(j) = the first row i > j that has an entry in a column up to j.
 
