@@ -36,6 +36,11 @@ def distance_in(x: Array, scale: Array) -> float:
     return float(np.linalg.norm(x / scale) / np.sqrt(len(x)))
 
 
+def finite_or_zero(values: Array) -> Array:
+    """Several times quicker than `np.nan_to_num` on a short array."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def inverse(values: Array) -> Array:
     """With zero for what is not positive."""
     return np.where(values > 0, 1 / values, 0.0)

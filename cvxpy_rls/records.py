@@ -20,6 +20,11 @@ class Record:
         if named or len(values) != len(self._fields):
             self._check_fields(len(values), named.keys())
 
+    def replaced(self, **changes: Any) -> Self:
+        """A copy with these fields changed."""
+        values = [changes.pop(name, getattr(self, name)) for name in self._fields]
+        return type(self)(*values, **changes)
+
     def _check_fields(self, positional: int, named: Set[str]) -> None:
         name, rest = type(self).__name__, self._fields[positional:]
         if positional > len(self._fields):

@@ -59,13 +59,19 @@ class Matrices:
         matrix = _canonical(matrix)
         sample = _sample(matrix)
         alike = self._seen.setdefault((matrix.shape, sp.issparse(matrix), np.abs(sample).tobytes()), [])
-        for other, stored in alike:
+        for other, known in alike:
             sign = 1.0 if np.array_equal(sample, _sample(other)) else -1.0
             if _equal(matrix, other, sign):
-                return stored, sign
-        stored = _stored(matrix, sample)
-        alike.append((matrix, stored))
-        return stored, 1.0
+                return known, sign
+        new = _stored(matrix, sample)
+        alike.append((matrix, new))
+        return new, 1.0
+
+
+def stored(matrix: Matrix) -> LinearMap:
+    """Checked, and in the form that suits it."""
+    matrix = _canonical(matrix)
+    return _stored(matrix, _sample(matrix))
 
 
 def _canonical(matrix: Matrix) -> Matrix:
@@ -104,12 +110,12 @@ def _equal(first: Matrix, second: Matrix, sign: float) -> bool:
 def _stored(matrix: Matrix, sample: Array) -> LinearMap:
     if not sp.issparse(matrix) and np.count_nonzero(sample) < SPARSE_BELOW * len(sample):
         matrix = _compressed(matrix.T).T if matrix.flags.f_contiguous else _compressed(matrix)
-    stored = Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)
+    result = Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)
     # The scaling needs the columns' norms anyway, and they are finite only if every entry is.
-    if not np.isfinite(stored.column_squares).all():
+    if not np.isfinite(result.column_squares).all():
         require_finite(matrix.data if sp.issparse(matrix) else matrix)
         raise NotFiniteError("numbers whose squares overflow")
-    return stored
+    return result
 
 
 def _compressed(matrix: Array) -> sp.csr_array:

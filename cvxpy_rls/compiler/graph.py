@@ -54,7 +54,8 @@ class Constraint(Record):
     width: int
     role: Role
     label: str
-    side: Array | float = 0.0  # the size of the constant side as the user wrote it, for each group
+    # The size of the constant side as the user wrote it, for each group. -k stands for `Parameters.numbers[k]`.
+    side: Array | float = 0.0
 
     @property
     def groups(self) -> int:

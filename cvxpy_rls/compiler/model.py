@@ -7,6 +7,7 @@ from cvxpy import Maximize
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices, NotFiniteError, require_finite
 from cvxpy_rls.compiler.graph import Constraint, Graph
+from cvxpy_rls.compiler.parameters import Parameters
 from cvxpy_rls.compiler.rules.affine_atoms import AFFINE_ATOMS
 from cvxpy_rls.compiler.rules.constraints import CONSTRAINTS, DualReader
 from cvxpy_rls.compiler.rules.elementwise_atoms import ELEMENTWISE_ATOMS
@@ -55,9 +56,10 @@ def _labels(origins: Origins) -> dict[int, str]:
     return labels | {imaginary: labels[real] for real, imaginary in origins.imaginary.items() if real in labels}
 
 
-def build_model(problem: Any, matrices: Matrices) -> Model:
+def build_model(problem: Any, matrices: Matrices, parameters: Parameters | None = None) -> Model:
+    """Given `parameters`, the graph follows their values. Otherwise it holds the present ones."""
     origins = getattr(problem, "rls_origins", Origins(problem.constraints, {}))
-    walk, labels, duals = Walker(RULES, matrices), _labels(origins), {}
+    walk, labels, duals = Walker(RULES, matrices, parameters), _labels(origins), {}
     walk.shortcuts.append(PRODUCT_SHORTCUTS)
     if Sharded.alive:  # sums are read differently only while a Dask array is in use
         from cvxpy_rls.compiler.rules.row_losses import ROW_SUM_SHORTCUTS

@@ -16,6 +16,7 @@ from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices, dense, require_finite
 from cvxpy_rls.compiler.graph import Constraint, Graph
 from cvxpy_rls.compiler.internals import class_name
+from cvxpy_rls.compiler.parameters import Parameters, Varying
 from cvxpy_rls.cones.cone import Cone
 from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
 from cvxpy_rls.oracles.tape import Role
@@ -40,6 +41,16 @@ VARIABLE_BYTES = 200
 ENTRY_BYTES = 30
 COUNTED_FROM = 100_000
 
+# These only move the entries of one argument, or turn their signs. The walk goes through them to the Parameter itself.
+_MOVING = {"index", "special_index", "transpose", "reshape", "Promote", "broadcast_to", "NegExpression"}
+
+# The rules of these never look at the numbers of a constant argument, so its Parameters can stay Parameters.
+_FOLLOWING = {
+    *_MOVING,
+    *("AddExpression", "Hstack", "Vstack", "Concatenate", "multiply", "DivExpression", "MulExpression"),
+    *("maximum", "minimum", "Variable", "Inequality", "Equality", "NonPos", "NonNeg", "Zero", "SOC", "PSD", "ExpCone"),
+}
+
 
 def _evaluated(constant: Any) -> Any:
     """Many of CVXPY's atoms cannot evaluate a sparse argument. Only then is it made dense."""
@@ -55,8 +66,14 @@ def _evaluated(constant: Any) -> Any:
     return constant.tree_copy({id(leaf): Constant(dense(leaf.value)) for leaf in leaves}).value
 
 
+def _is_foldable(height: int, width: int, entries: int, limit: int, vectors: Affine) -> bool:
+    terms = entries * max(1.0, vectors.fan)
+    is_thin = terms <= FEW_TERMS * height and (width == 1 or entries <= FOLD_DENSE)
+    return height == 1 or terms * (vectors.size // width) <= limit or is_thin
+
+
 class Walker:
-    def __init__(self, table: Table, matrices: Matrices) -> None:
+    def __init__(self, table: Table, matrices: Matrices, parameters: Parameters | None = None) -> None:
         self.graph = Graph()
         self.constraints: list[Constraint] = []
         self.variables: list[tuple[Any, Affine]] = []
@@ -68,16 +85,35 @@ class Walker:
         self._table = table
         self._matrices = matrices
         self._functions: dict[int, tuple[Any, Affine]] = {}  # holding the expression keeps its id in use
+        self._parameters = parameters
+        self._is_following = False  # whether the rule at work is among `_FOLLOWING`
+        self._terms: dict[int, tuple[Any, Affine]] = {}  # like `_functions`, for constants with Parameters
+        self._term_starts: list[tuple[int, int]] = []  # in the columns, and in the Parameters' numbers
 
     def rewrite(self, item: Any) -> Any:
         checkpoint()
         if (name := class_name(item)) not in self._table:
             kind = type(item).__name__
             raise SolverError(f"RLS has no rule for {kind}, which is used in {self.label}. Use another solver for it.")
-        return self._table[name](self, item)
+        if self._parameters is None:
+            return self._table[name](self, item)
+        outer, self._is_following = self._is_following, name in _FOLLOWING
+        if not self._is_following:  # a rule may read a value behind the walker's back
+            for part in (*item.args, *(item.get_data() or ())):
+                if isinstance(part, Expression) and part.is_constant():
+                    self._parameters.pin(part)
+        result = self._table[name](self, item)
+        self._is_following = outer
+        return result
+
+    def follows(self, expression: Any) -> bool:
+        """Whether it is a constant whose Parameters stay Parameters in the graph."""
+        return self._is_following and expression.is_constant() and bool(expression.parameters()) and expression.size > 0
 
     def function(self, expression: Any) -> Affine:
         """The expression's entries, in row-major order."""
+        if self.follows(expression):
+            return self._varying_term(expression)
         known = self._functions
         # Arguments go first, from a stack of our own, so that the depth of the tree never meets Python's limit.
         pending = [] if id(expression) in known else [(expression, False)]
@@ -100,6 +136,54 @@ class Walker:
                 arguments = (arg for arg in reversed(node.args) if isinstance(arg, Expression))
                 pending += [(argument, False) for argument in arguments if not argument.is_constant()]
         return known[id(expression)][1]
+
+    def _varying_term(self, constant: Any) -> Affine:
+        if id(constant) not in self._terms:
+            is_moved = class_name(constant) in _MOVING and constant.args[0].size < COUNTED_FROM
+            function = self.rewrite(constant) if is_moved else self._new_term(constant)
+            self._terms[id(constant)] = constant, function
+        return self._terms[id(constant)][1]
+
+    def _new_term(self, constant: Any) -> Affine:
+        assert self._parameters is not None
+        first = self._parameters.count
+        term = self._parameters.term(constant, lambda: dense(_evaluated(constant)))
+        source = self.graph.add_product(term, Affine.constant(np.ones(1)))
+        self._term_starts.append((source.start, first))
+        return source.value.only(term.huge == 0).shifted(term.huge)
+
+    def side(self, constant: Any, function: Affine) -> Array:
+        """`Constraint.side`, for a constant expression and its entries."""
+        sizes = np.abs(function.offset)
+        if self.follows(constant):
+            columns, numbers = np.array(self._term_starts).T
+            terms = np.searchsorted(columns, function.columns, side="right") - 1
+            sizes[function.rows] = -(function.columns - columns[terms] + numbers[terms])
+        return sizes
+
+    def times_varying(self, constant: Any, shape: tuple[int, int], vectors: Affine, transposed: bool) -> Affine:
+        """Like `times`, for a constant that the walk `follows`. It is read in this shape, and then maybe transposed."""
+        assert self._parameters is not None
+        height, width = shape[::-1] if transposed else shape
+        is_folded = _is_foldable(height, width, height * width, FOLD_DENSE, vectors)
+
+        def read() -> Matrix:
+            value = _evaluated(constant)
+            matrix = (value if sp.issparse(value) and not is_folded else dense(value)).reshape(shape)
+            return matrix.T if transposed else matrix
+
+        return self.through(self._parameters.factor(constant, (shape, transposed), read, is_folded), vectors)
+
+    def scaled_by_varying(self, constant: Any, function: Affine, shape: tuple[int, ...], power: int) -> Affine:
+        """Each entry times that of a constant which the walk `follows`, to the power 1 or -1."""
+        assert self._parameters is not None
+        shape = () if constant.size == 1 else shape
+
+        def read() -> Array:
+            factors = dense(_evaluated(constant)).reshape(constant.shape if shape else ())
+            return (factors if factors.shape == shape else np.broadcast_to(factors, shape)).reshape(-1) ** power
+
+        return self.through(self._parameters.factor(constant, (shape, power), read, True), function)
 
     def _shortcut(self, atom: Any) -> Affine | None:
         for table in self.shortcuts:
@@ -124,6 +208,8 @@ class Walker:
 
     def value(self, constant: Any) -> Any:
         """A constant expression's value as CVXPY holds it: dense or sparse, and not copied."""
+        if self._parameters is not None:
+            self._parameters.pin(constant)
         value = _evaluated(constant)
         if value is None:
             names = ", ".join(parameter.name() for parameter in constant.parameters() if parameter.value is None)
@@ -146,7 +232,7 @@ class Walker:
 
     def through(self, matrix: LinearMap, vectors: Affine) -> Affine:
         """The map applied to each of the vectors that lie one after another."""
-        if len(vectors.values) == 0:
+        if len(vectors.values) == 0 and not isinstance(matrix, Varying):
             return Affine.constant(matrix.forward(vectors.offset.reshape(-1, matrix.shape[1])))
         return self.graph.multiply(matrix, vectors).value
 
@@ -155,9 +241,7 @@ class Walker:
         height, width = matrix.shape
         copies = vectors.size // width
         entries, limit = (matrix.nnz, FOLD_SPARSE) if sp.issparse(matrix) else (matrix.size, FOLD_DENSE)
-        terms = entries * max(1.0, vectors.fan)
-        is_thin = terms <= FEW_TERMS * height and (width == 1 or entries <= FOLD_DENSE)
-        if height > 1 and terms * copies > limit and not is_thin:
+        if not _is_foldable(height, width, entries, limit, vectors):
             stored, sign = self._matrices.find(matrix, owner, transposed)
             product = self.through(stored, vectors)
             return product if sign > 0 else -product

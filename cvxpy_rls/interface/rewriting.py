@@ -97,7 +97,7 @@ class Rewritten:
     @classmethod
     def of(cls, task: Task, last: "Rewritten | None") -> "Rewritten":
         """With the values to start from: the user's, and the last solve's for the variables that CVXPY adds."""
-        snapshot = Snapshot.of(task.problem)
+        snapshot = Snapshot.of(task.problem, last._snapshot if last else None)
         rewritten = last if last is not None and snapshot.same_as(last._snapshot) else cls(task, snapshot)
         for old, new, function in rewritten._links:
             value = present_value(old)

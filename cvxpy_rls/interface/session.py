@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy.settings as names
@@ -10,12 +11,15 @@ import numpy as np
 from cvxpy import Maximize
 from cvxpy.reductions.solution import Solution
 
+from cvxpy_rls.backoff import Backoff
 from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers, penalise
 from cvxpy_rls.compiler.model import Model, build_model
+from cvxpy_rls.compiler.parameters import Outdated
 from cvxpy_rls.compiler.presolve.reduce import presolve
 from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
+from cvxpy_rls.compiler.template import Template
 from cvxpy_rls.engine.algorithm import Memory
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.settings import Settings
@@ -26,6 +30,7 @@ from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, v
 from cvxpy_rls.interface.warm import Snapshot, same_layout
 from cvxpy_rls.interface.written import WrittenModel
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
+from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
 from cvxpy_rls.protocol import Duals
 from cvxpy_rls.runtime.stopwatch import stage
@@ -35,6 +40,11 @@ from cvxpy_rls.runtime.waiting import within
 # one. That halves the speed of elementwise work on tall data. This is the largest size that it takes as a hint.
 ALLOCATOR_HINT = 30_000_000
 
+# Presolve can do less where it may not read the Parameters. A template is used if it leaves at most this many times
+# the variables, plus so many: below that, the steps on them cost less than compiling does.
+MOST_GROWTH = 1.25
+FEW_VARIABLES = 100
+
 
 class Compiled(NamedTuple):
     snapshot: Snapshot
@@ -43,6 +53,7 @@ class Compiled(NamedTuple):
     written: Penalised
     presolved: Presolved | None
     form: Penalised  # what is solved: `written`, where presolve found nothing
+    template: Template | None = None  # from which all that came, and which has since changed it in place
 
     @property
     def solved(self) -> Model:
@@ -54,7 +65,9 @@ class Session:
         self.rewritten: Rewritten | None = None  # a complex or geometric program's form
         self._matrices = Matrices()
         self._compiled: Compiled | None = None
+        self._templates = Backoff()
         self._calibrated: Snapshot | None = None
+        self._written: WrittenModel | None = None
         self._memory: Memory | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -87,7 +100,7 @@ class Session:
             x = compiled.presolved.start(x) if compiled.presolved else x
             oracle, memory = self._oracle(compiled, settings.feasible)
         setup = time.perf_counter() - began
-        driver = Driver(settings, began, _describe(compiled, settings))
+        driver = Driver(settings, began, _describe(compiled, settings) if settings.verbose else {})
         if settings.fom != "quasi_newton":
             from cvxpy_rls.interface.paper import solve_paper
 
@@ -98,25 +111,52 @@ class Session:
         return _solution(problem, compiled, result, multipliers, setup)
 
     def _compile(self, problem: Any, fom: str | None) -> Compiled:
-        snapshot, last = Snapshot.of(problem), self._compiled
+        """A first solve takes the Parameters for numbers. Once they change, a template is worth its cost."""
+        last, self._compiled = self._compiled, None
+        snapshot = Snapshot.of(problem, last.snapshot if last else None)
         last = last if last is not None and last.presolved_for == fom else None
-        if last is not None and snapshot.same_as(last.snapshot):
-            return last
+        changed = snapshot.changed_since(last.snapshot) if last else None
+        if last is not None and changed is not None:
+            self._compiled = self._follow(problem, snapshot, last, changed) if changed else last
+        self._compiled = self._compiled or self._compile_numbers(problem, snapshot, fom, last)
+        return self._compiled
+
+    def _compile_numbers(self, problem: Any, snapshot: Snapshot, fom: str | None, last: Compiled | None) -> Compiled:
         self._matrices = Matrices(self._matrices)
         model = build_model(problem, self._matrices)
-        # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
-        is_bare = last is not None and last.presolved is None and snapshot.same_signs(last.snapshot)
-        with stage("presolve"):
-            presolved = None if fom is None or is_bare else presolve(model, fom)
+        presolved = _presolve(snapshot, fom, last, model)
         written = penalise(model)
-        form = penalise(presolved.reduced) if presolved else written
-        self._compiled = Compiled(snapshot, fom, model, written, presolved, form)
-        return self._compiled
+        return Compiled(snapshot, fom, model, written, presolved, penalise(presolved.reduced) if presolved else written)
+
+    def _follow(self, problem: Any, snapshot: Snapshot, last: Compiled, changed: set[int]) -> Compiled | None:
+        """From a template. None if there is none that holds for these values."""
+        fom, template = last.presolved_for, last.template
+        try:
+            if template is not None:
+                template.refresh(changed)
+                self._templates.succeeded()
+            elif fom in (None, "quasi_newton") and not Sharded.alive and self._templates.is_due():
+                template = self._new_template(problem, snapshot, last, changed)
+            else:
+                return None
+        except Outdated:
+            self._templates.failed()
+            return None
+        return Compiled(snapshot, fom, template.model, template.written, template.presolved, template.form, template)
+
+    def _new_template(self, problem: Any, snapshot: Snapshot, last: Compiled, changed: set[int]) -> Template:
+        self._matrices = Matrices(self._matrices)
+        template = Template(problem, self._matrices, changed, partial(_presolve, snapshot, last.presolved_for, last))
+        if template.form.program.tape.variables > MOST_GROWTH * last.form.program.tape.variables + FEW_VARIABLES:
+            raise Outdated
+        return template
 
     @stage("scales")
     def _oracle(self, compiled: Compiled, feasible: bool) -> tuple[SmoothedOracle, Memory | None]:
         program, snapshot, presolved = compiled.form.program, compiled.snapshot, compiled.presolved
+        last_written = self._written
         written = WrittenModel(presolved, compiled.form, compiled.written.program, feasible) if presolved else None
+        self._written = written
         memory, self._memory = self._memory, None
         earlier: object = None if memory is None else memory.problem
         if not isinstance(earlier, SmoothedOracle) or not same_layout(program, earlier.program):
@@ -125,11 +165,20 @@ class Session:
         calibration = earlier.calibration
         if self._calibrated is None or not snapshot.near(self._calibrated):
             self._calibrated, calibration = snapshot, calibrate(program)
+        elif written is not None and last_written is not None:
+            written.resume(last_written)
         oracle = SmoothedOracle(program, calibration, written)
-        if not is_alike(calibration, earlier.calibration):
+        if calibration is not earlier.calibration and not is_alike(calibration, earlier.calibration):
             return oracle, None
         oracle.resume(earlier)
         return oracle, memory
+
+
+@stage("presolve")
+def _presolve(snapshot: Snapshot, fom: str | None, last: Compiled | None, model: Model) -> Presolved | None:
+    # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
+    is_bare = last is not None and last.presolved is None and snapshot.same_signs(last.snapshot)
+    return None if fom is None or is_bare else presolve(model, fom)
 
 
 def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:

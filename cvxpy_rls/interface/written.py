@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, norm, random_numbers
+from cvxpy_rls.arrays import Array, finite_or_zero, norm, random_numbers
 from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler import sweeps
@@ -13,7 +13,7 @@ from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.proofs.recession import ray_near
-from cvxpy_rls.oracles.scales.calibration import calibrate
+from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, SURE, Check, Duals, excluded_radius
 from cvxpy_rls.records import Record
 
@@ -48,16 +48,23 @@ class WrittenModel:
 
     def __init__(self, presolved: Presolved, reduced: Penalised, program: Program, feasible: bool) -> None:
         self._presolved, self._reduced, self._program, self._feasible = presolved, reduced, program, feasible
-        self._last: tuple[Array, Auditor] | None = None
+        self._measured: tuple[Array, Calibration] | None = None  # the scales, and what was measured in them
+        self._last: Auditor | None = None
         self.tape = program.tape
+
+    def resume(self, earlier: "WrittenModel") -> None:
+        """Keep what was measured of the same model with nearby values of its Parameters."""
+        if earlier._presolved is self._presolved:
+            self._measured = earlier._measured
 
     def _auditor(self, point: Array, scale: Array) -> tuple[Array, Auditor]:
         """With its scales. Those come from the point, since tolerances grow with its distance in scales."""
-        point = np.nan_to_num(point, posinf=0.0, neginf=0.0)
-        scales, last = self._presolved.scales(scale, np.abs(point)), self._last
-        if last is None or np.abs(np.log(scales / last[0])).max() > np.log(SAME_SIZE):
-            self._last = last = scales, Auditor(self._program, calibrate(self._program, None, point, scales))
-        return last
+        point = finite_or_zero(point)
+        scales = self._presolved.scales(scale, np.abs(point))
+        if self._measured is None or np.abs(np.log(scales / self._measured[0])).max() > np.log(SAME_SIZE):
+            self._measured, self._last = (scales, calibrate(self._program, None, point, scales)), None
+        self._last = self._last or Auditor(self._program, self._measured[1])
+        return self._measured[0], self._last
 
     def confirm(self, check: Check, scale: Array) -> Check:
         point = self._point(check.x)

@@ -34,16 +34,52 @@ class Linked(NamedTuple):
 
 
 def link(graph: Graph, outputs: Affine) -> Linked:
-    blocks = _blocks(graph)
-    places = {}
-    for block, sources in enumerate(blocks):
-        position = 0
-        for source in sources:
-            places[source] = Place(block, slice(position, position + source.size))
-            position += source.size
-    layers = _Layers(graph, blocks, places)
-    stages = [_stage(sources, layers) for sources in blocks[1:]]
-    return Linked(Tape(layers.sizes[0], stages, layers.build(outputs)), places)
+    linker = Linker(graph)
+    return Linked(linker.tape([*linker.arguments(), outputs]), linker.places)
+
+
+class Linker:
+    """The blocks of a graph's tape. It makes the stages from their arguments, and can do so again for new numbers."""
+
+    def __init__(self, graph: Graph) -> None:
+        blocks = _blocks(graph)
+        self.places: dict[Source, Place] = {}
+        for block, sources in enumerate(blocks):
+            position = 0
+            for source in sources:
+                self.places[source] = Place(block, slice(position, position + source.size))
+                position += source.size
+        self._stages = blocks[1:]
+        self._layers = _Layers(graph, blocks, self.places)
+        self.variables = self._layers.sizes[0]
+
+    @property
+    def matrices(self) -> dict[int, LinearMap]:
+        """Of the products, by stage."""
+        firsts = (sources[0] for sources in self._stages)
+        return {index: first.map for index, first in enumerate(firsts) if isinstance(first, Multiplication)}
+
+    def arguments(self) -> list[Affine]:
+        """Of the stages."""
+        return [_merged_argument(sources) for sources in self._stages]
+
+    def tape(self, arguments: list[Affine]) -> Tape:
+        """From those of the stages, and then the outputs."""
+        stages = [self.stage(index, argument) for index, argument in enumerate(arguments[:-1])]
+        return Tape(self.variables, stages, self.layer(arguments[-1]))
+
+    def layer(self, argument: Affine) -> Layer:
+        return self._layers.build(argument)
+
+    def stage(self, index: int, argument: Affine) -> Node | Product:
+        sources, layer = self._stages[index], self.layer(argument)
+        first = sources[0]
+        if isinstance(first, Multiplication):
+            return Product(layer, first.map, first.size // first.map.shape[0])
+        parts = np.array([source.size for source in sources])
+        rule = first.rule.merged_with([source.rule for source in sources[1:]])
+        lone = self._layers.lone(argument, layer)
+        return Node(layer, rule, first.width, argument.size // first.width, first.role, parts, lone, first.name)
 
 
 def _blocks(graph: Graph) -> list[list[Any]]:
@@ -62,20 +98,13 @@ def _blocks(graph: Graph) -> list[list[Any]]:
     return [variables, *ordered]
 
 
-def _stage(sources: list[Any], layers: "_Layers") -> Node | Product:
-    first = sources[0]
-    if isinstance(first, Multiplication):
-        return Product(layers.build(first.argument), first.map, first.size // first.map.shape[0])
-    parts = np.array([source.size for source in sources])
-    groups = int(parts.sum())
+def _merged_argument(sources: list[Any]) -> Affine:
     argument = stack([source.argument for source in sources])
-    if len(sources) > 1 and first.width > 1:
-        grid = np.arange(argument.size).reshape(first.width, groups)
-        targets = np.concatenate([part.reshape(-1) for part in np.split(grid, np.cumsum(parts)[:-1], axis=1)])
-        argument = argument.summed(targets, argument.size)
-    layer = layers.build(argument)
-    rule = first.rule.merged_with([source.rule for source in sources[1:]])
-    return Node(layer, rule, first.width, groups, first.role, parts, layers.lone(argument, layer), first.name)
+    if len(sources) == 1 or sources[0].width == 1:
+        return argument
+    grid = np.arange(argument.size).reshape(sources[0].width, -1)
+    parts = np.split(grid, np.cumsum([source.size for source in sources[:-1]]), axis=1)
+    return argument.summed(np.concatenate([part.reshape(-1) for part in parts]), argument.size)
 
 
 class _Layers:

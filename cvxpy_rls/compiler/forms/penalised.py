@@ -6,13 +6,14 @@ from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.bounds import find_bounds
-from cvxpy_rls.compiler.forms.linker import Place, link
+from cvxpy_rls.compiler.expansion import is_folded
+from cvxpy_rls.compiler.forms.linker import Linker, Place
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Source
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.cones.free import Free
 from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.oracles.program import Bounds, Program
-from cvxpy_rls.oracles.tape import Role
+from cvxpy_rls.oracles.tape import Role, Tape
 from cvxpy_rls.protocol import Duals
 from cvxpy_rls.records import Record
 
@@ -43,29 +44,70 @@ class PenalisedMultipliers(Record):
 
 
 def penalise(model: Model) -> Penalised:
-    graph = model.graph.copy()
-    scalars = [c for c in model.constraints if c.argument.size == 1 and c.role is Role.CONSTRAINT]
-    nonlinear = [c for c in scalars if isinstance(c.cone, Nonnegative) and graph.depth(c.argument) > 0]
-    functions = {c: number for number, c in enumerate(nonlinear if len(nonlinear) <= MOST_FUNCTIONS else [])}
-    penalties = {
-        c: graph.apply(Support(c.cone), c.argument, c.width, c.label, c.role)
-        for c in model.constraints
-        if c not in functions
-    }
-    columns = np.arange(model.graph.columns, graph.columns)
-    total = Affine(np.zeros_like(columns), columns, np.ones(len(columns)), np.zeros(1))
-    tape, places = link(graph, stack([model.objective, *(c.argument for c in functions), total]))
-    sides = {index: np.zeros(node.groups) for index, node in tape.nodes.items() if node.role is not Role.ATOM}
-    for constraint, source in penalties.items():
-        sides[places[source].block - 1][places[source].positions] = constraint.side
-    positions = _variable_positions(graph, places)
-    bounds, domain = (
-        _box([c for c in penalties if c.role is role], positions, tape.variables)
-        for role in (Role.CONSTRAINT, Role.DOMAIN)
-    )
-    function_sides = np.array([np.max(c.side) for c in functions])
-    program = Program(tape, function_sides, sides, bounds, domain, len(model.objective.values) == 0)
-    return Penalised(program, places, functions, penalties, positions)
+    plan = Plan(model)
+    boxes = {role: plan.box(role, rows) for role, rows in plan.box_rows.items()}
+    return plan.form(plan.linker.tape(plan.arguments), boxes, len(model.objective.values) == 0, np.ones(1))
+
+
+class Plan:
+    """All of the form but its numbers, and the affine functions from which those come."""
+
+    def __init__(self, model: Model) -> None:
+        self.graph = graph = model.graph.copy()
+        scalars = [c for c in model.constraints if c.argument.size == 1 and c.role is Role.CONSTRAINT]
+        nonlinear = [c for c in scalars if isinstance(c.cone, Nonnegative) and graph.depth(c.argument) > 0]
+        self._functions = {c: number for number, c in enumerate(nonlinear if len(nonlinear) <= MOST_FUNCTIONS else [])}
+        self._penalties = {
+            c: graph.apply(Support(c.cone), c.argument, c.width, c.label, c.role)
+            for c in model.constraints
+            if c not in self._functions
+        }
+        on_tape = graph.copy()
+        on_tape.sources = [source for source in graph.sources if not is_folded(source)]
+        self.linker = Linker(on_tape)
+        self._positions = _variable_positions(graph, self.linker.places)
+
+        columns = np.arange(model.graph.columns, graph.columns)
+        total = Affine(np.zeros_like(columns), columns, np.ones(len(columns)), np.zeros(1))
+        outputs = stack([model.objective, *(c.argument for c in self._functions), total])
+        self.arguments = [*self.linker.arguments(), outputs]  # of the layers
+
+        self.box_rows: dict[Role, Affine] = {}  # the inequalities and equalities, any of which may be a bound
+        self._is_equality: dict[Role, Array] = {}
+        for role in (Role.CONSTRAINT, Role.DOMAIN):
+            if chosen := [c for c in self._penalties if c.role is role and isinstance(c.cone, Nonnegative | Free)]:
+                self.box_rows[role] = stack([c.argument for c in chosen])
+                self._is_equality[role] = np.repeat([isinstance(c.cone, Free) for c in chosen], [c.groups for c in chosen])
+
+        self._function_sides = np.array([np.max(c.side) for c in self._functions])
+        self._sides: dict[int, Array] = {}
+        for constraint, source in self._penalties.items():
+            block, positions = self.linker.places[source]
+            if block - 1 not in self._sides:
+                self._sides[block - 1] = np.zeros(self.arguments[block - 1].size // source.width)
+            self._sides[block - 1][positions] = constraint.side
+
+    def box(self, role: Role, rows: Affine) -> Bounds:
+        """What those of the `box_rows` that have a single variable describe."""
+        variables = self._positions[np.minimum(rows.columns, len(self._positions) - 1)]
+        is_lone = (rows.lengths()[rows.rows] == 1) & (variables >= 0)
+        terms = Affine(rows.rows, variables, rows.values, rows.offset).only(is_lone)
+        lower, upper = find_bounds(terms, self.linker.variables, self._is_equality[role])
+        return Bounds(compact(lower.limits), compact(upper.limits))
+
+    def form(self, tape: Tape, boxes: dict[Role, Bounds], constant_objective: bool, numbers: Array) -> Penalised:
+        """`numbers` are those of the Parameters."""
+        sides = {index: _resolved(each, numbers) for index, each in self._sides.items()}
+        bounds, domain = (boxes.get(role, Bounds(-np.inf, np.inf)) for role in (Role.CONSTRAINT, Role.DOMAIN))
+        program = Program(tape, _resolved(self._function_sides, numbers), sides, bounds, domain, constant_objective)
+        return Penalised(program, self.linker.places, self._functions, self._penalties, self._positions)
+
+
+def _resolved(sides: Array, numbers: Array) -> Array:
+    """See `Constraint.side`."""
+    if not len(sides) or sides.min() >= 0:
+        return sides
+    return np.where(sides < 0, np.abs(numbers[np.maximum(-sides, 0).astype(np.intp)]), sides)
 
 
 def _variable_positions(graph: Graph, places: dict[Source, Place]) -> Array:
@@ -74,16 +116,3 @@ def _variable_positions(graph: Graph, places: dict[Source, Place]) -> Array:
     for source in variables:
         positions[source.start : source.start + source.size] = np.arange(source.size) + places[source].positions.start
     return positions
-
-
-def _box(constraints: list[Constraint], positions: Array, size: int) -> Bounds:
-    """What the rows with a single variable describe."""
-    chosen = [c for c in constraints if c.cone in (Nonnegative(), Free())]
-    if not chosen:
-        return Bounds(-np.inf, np.inf)
-    rows = stack([c.argument for c in chosen])
-    is_equality = np.repeat([c.cone == Free() for c in chosen], [c.argument.size for c in chosen])
-    variables = positions[np.minimum(rows.columns, len(positions) - 1)]
-    is_lone = (rows.lengths()[rows.rows] == 1) & (variables >= 0)
-    lower, upper = find_bounds(Affine(rows.rows, variables, rows.values, rows.offset).only(is_lone), size, is_equality)
-    return Bounds(compact(lower.limits), compact(upper.limits))

@@ -98,7 +98,12 @@ def _constant_first(atom: Any) -> tuple[Any, Any]:
     return (left, right) if left.is_constant() else (right, left)
 
 
-def _scaled(walk: Walker, expression: Any, factor: Array, shape: tuple[int, ...]) -> Affine:
+def _scaled(walk: Walker, expression: Any, constant: Any, shape: tuple[int, ...], power: int) -> Affine:
+    """Times the constant, to the power 1 or -1."""
+    if walk.follows(constant):
+        is_scalar = type(constant).__name__ == "Promote"
+        return walk.scaled_by_varying(constant.args[0] if is_scalar else constant, walk.broadcast(expression, shape), shape, power)
+    factor = walk.array(constant) if power == 1 else np.asarray(1 / walk.array(constant))
     require_finite(factor)
     function = walk.broadcast(expression, shape)
     return function.scaled(factor.item() if factor.size == 1 else np.broadcast_to(factor, shape).reshape(-1))
@@ -106,11 +111,11 @@ def _scaled(walk: Walker, expression: Any, factor: Array, shape: tuple[int, ...]
 
 def _multiply(walk: Walker, atom: Any) -> Affine:
     constant, other = _constant_first(atom)
-    return _scaled(walk, other, walk.array(constant), atom.shape)
+    return _scaled(walk, other, constant, atom.shape, 1)
 
 
 def _divide(walk: Walker, atom: Any) -> Affine:
-    return _scaled(walk, atom.args[0], np.asarray(1 / walk.array(atom.args[1])), atom.shape)
+    return _scaled(walk, atom.args[0], atom.args[1], atom.shape, -1)
 
 
 def _matmul(walk: Walker, atom: Any) -> Affine:
@@ -122,15 +127,22 @@ def _matmul(walk: Walker, atom: Any) -> Affine:
     constant, other = _constant_first(atom)
     if left.ndim > 2 or right.ndim > 2:
         return _batched_matmul(walk, atom)
-    value = walk.value(constant)
-    matrix = value if sp.issparse(value) else np.asarray(value)
-    owner = constant if isinstance(constant, Constant) else None
     function, inner = walk.function(other), right.shape[0]
     if constant is right:
-        return walk.times(matrix.reshape((inner, -1)).T, function, owner, transposed=True)
+        return _times(walk, constant, (inner, constant.size // inner), function, is_transposed=True)
     copies = function.size // inner
-    product = walk.times(matrix.reshape((-1, inner)), transposed(function, (inner, copies)), owner)
+    vectors = transposed(function, (inner, copies))
+    product = _times(walk, constant, (constant.size // inner, inner), vectors, is_transposed=False)
     return transposed(product, (copies, product.size // copies))
+
+
+def _times(walk: Walker, constant: Any, shape: tuple[int, int], vectors: Affine, is_transposed: bool) -> Affine:
+    if walk.follows(constant):
+        return walk.times_varying(constant, shape, vectors, is_transposed)
+    value = walk.value(constant)
+    matrix = (value if sp.issparse(value) else np.asarray(value)).reshape(shape)
+    owner = constant if isinstance(constant, Constant) else None
+    return walk.times(matrix.T if is_transposed else matrix, vectors, owner, is_transposed)
 
 
 def _batched_matmul(walk: Walker, atom: Any) -> Affine:

@@ -61,7 +61,8 @@ def _sides(walk: Walker, constraint: Any) -> tuple[Affine, Array | float]:
     """Left less right, and the size of whichever side is constant."""
     sides = [walk.broadcast(side, constraint.shape) for side in constraint.args]
     function = (sides[0] if len(sides) == 1 else sides[0] - sides[1]).merged()
-    size = next((np.abs(side.offset) for side in sides if not len(side.values)), 0.0)
+    pairs = zip(constraint.args, sides, strict=True)
+    size = next((walk.side(arg, side) for arg, side in pairs if not len(side.values) or walk.follows(arg)), 0.0)
     if (real_part := walk.real_parts.get(constraint.id)) is not None and real_part.shape == constraint.shape:
         # The imaginary part of an entry such as trace(A X), with A and X Hermitian, is rounding beside its real part.
         real = walk.function(real_part.expr)

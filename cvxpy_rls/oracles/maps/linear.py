@@ -83,6 +83,10 @@ class Diagonal(LinearMap):
     def entries(self) -> int:
         return self.shape[0]
 
+    @property
+    def sign(self) -> int:
+        return _sign(np.asarray(self.scale))
+
     def forward(self, v: Array) -> Array:
         return v * self.scale
 

@@ -1,0 +1,132 @@
+"""A problem compiled once for all values of its Parameters.
+
+The graphs and presolve's way back read the Parameters through live maps. A tape holds plain numbers, so a new value
+makes a new tape, which shares with the last one every stage, link and offset that the value does not reach.
+"""
+
+from collections.abc import Callable, Set
+from typing import Any
+
+import numpy as np
+
+from cvxpy_rls.arrays import Array, compact
+from cvxpy_rls.compiler.affine import Affine
+from cvxpy_rls.compiler.data import Matrices
+from cvxpy_rls.compiler.expansion import Expanded, Expander
+from cvxpy_rls.compiler.forms.penalised import Penalised, Plan
+from cvxpy_rls.compiler.model import Model, build_model
+from cvxpy_rls.compiler.parameters import Outdated, Parameters, Varying
+from cvxpy_rls.compiler.presolve.way_back import Presolved
+from cvxpy_rls.oracles.program import cone_of
+from cvxpy_rls.oracles.tape import Layer, Node, Product, Role, Tape
+
+
+class Template:
+    """Making or refreshing one may raise `Outdated`, after which it is of no use."""
+
+    def __init__(
+        self, problem: Any, matrices: Matrices, changing: Set[int], presolve: Callable[[Model], Presolved | None]
+    ) -> None:
+        """`changing` has the ids of Parameters that it must be able to follow."""
+        self._parameters = parameters = Parameters()
+        self.model = build_model(problem, matrices, parameters)
+        parameters.require_free(changing)
+        self.presolved = presolve(self.model)
+        models = [self.model, self.presolved.reduced] if self.presolved else [self.model]
+        self._forms = [_LiveForm(Plan(model), parameters) for model in models]
+        parameters.close()
+        for form in self._forms:
+            form.build(parameters.numbers)
+
+    @property
+    def written(self) -> Penalised:
+        return self._forms[0].form
+
+    @property
+    def form(self) -> Penalised:
+        """What is solved."""
+        return self._forms[-1].form
+
+    def refresh(self, changed: Set[int]) -> None:
+        """Given the ids of the Parameters whose values may have changed."""
+        is_new = self._parameters.update(changed, signs_matter=self.presolved is not None)
+        for form in self._forms:
+            form.refresh(self._parameters.numbers, is_new)
+
+
+class _LiveForm:
+    def __init__(self, plan: Plan, parameters: Parameters) -> None:
+        self._plan, self._linker = plan, plan.linker
+        expander = Expander(plan.graph, parameters)
+        # By the number of the layer, and by the role of the rows that may be bounds: those that read Parameters.
+        self._layers = _expanded(expander, dict(enumerate(plan.arguments)))
+        self._rows = _expanded(expander, plan.box_rows)
+        self._matrices = {index: matrix for index, matrix in plan.linker.matrices.items() if isinstance(matrix, Varying)}
+        self._constant_rows: dict[int, Array] = {}
+
+    def build(self, numbers: Array) -> None:
+        plan = self._plan
+        for index, function in self._layers.items():
+            plan.arguments[index] = self._numeric(index, function, numbers)
+        tape = self._linker.tape(plan.arguments)
+        rows = plan.box_rows | {role: function.at(numbers) for role, function in self._rows.items()}
+        boxes = {role: plan.box(role, function) for role, function in rows.items()}
+        self._finish(list(tape.stages), tape.outputs, boxes, _is_constant(plan.arguments[-1]), numbers)
+        plan.arguments, plan.box_rows = [], {}  # they may be large
+
+    def refresh(self, numbers: Array, is_new: Array) -> None:
+        program = self.form.program
+        stages, outputs = list(program.tape.stages), program.tape.outputs
+        is_constant = program.constant_objective
+        for index, function in self._layers.items():
+            if function.coefficients.reads(is_new):
+                argument = self._numeric(index, function, numbers)
+                if index < len(stages):
+                    stages[index] = self._linker.stage(index, argument)
+                else:
+                    outputs, is_constant = self._linker.layer(argument), _is_constant(argument)
+            elif function.constants.reads(is_new):
+                offset = compact(function.constants.at(numbers))
+                if index < len(stages):
+                    stages[index] = stages[index].replaced(layer=stages[index].layer.replaced(offset=offset))
+                else:
+                    outputs = outputs.replaced(offset=offset)
+        boxes = {Role.CONSTRAINT: program.bounds, Role.DOMAIN: program.domain}
+        for role, function in self._rows.items():
+            if function.reads(is_new):
+                boxes[role] = self._plan.box(role, function.at(numbers))
+        self._finish(stages, outputs, boxes, is_constant, numbers)
+
+    def _numeric(self, index: int, function: Expanded, numbers: Array) -> Affine:
+        argument = function.at(numbers)
+        self._constant_rows[index] = np.flatnonzero(argument.lengths() == 0)
+        return argument
+
+    def _finish(
+        self, stages: list[Node | Product], outputs: Layer, boxes: dict[Role, Any], is_constant: bool, numbers: Array
+    ) -> None:
+        for index, matrix in self._matrices.items():
+            if getattr(stages[index], "map", None) is not matrix.current:
+                stages[index] = stages[index].replaced(map=matrix.current)
+        tape = Tape(self._linker.variables, stages, outputs)
+        for index, rows in self._constant_rows.items():
+            if len(rows) and index in tape.nodes and _fails(tape.nodes[index], rows):
+                raise Outdated
+        self.form = self._plan.form(tape, boxes, is_constant, numbers)
+
+
+def _expanded(expander: Expander, functions: dict[Any, Affine]) -> dict[Any, Expanded]:
+    return {key: each for key, function in functions.items() if (each := expander.expand(function)) is not None}
+
+
+def _is_constant(outputs: Affine) -> bool:
+    """Whether the objective is."""
+    return bool(outputs.rows.all())
+
+
+def _fails(node: Node, rows: Array) -> bool:
+    """Whether a row with no variable is violated. Only the walk and presolve can tell that from rounding."""
+    if node.role is Role.ATOM or node.width > 1:
+        return False
+    constants = np.broadcast_to(node.layer.offset, node.layer.size)[rows]
+    return bool((cone_of(node).support(constants[None])[0] > 0).any())
