@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array, Matrix, norm
 from cvxpy_rls.conic_form import ConicForm, Dialect, Outline, Tangents
+from cvxpy_rls.newton_system import NewtonSystem, Pattern
 
 # A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
 ROUNDING = 1e-14
@@ -200,8 +201,35 @@ class Pins(Protocol[P]):
         """
 
 
+class Estimate(Protocol):
+    """A point and multipliers, evaluated."""
+
+    @property
+    def duals(self) -> Array:
+        """Of f_1 to f_m."""
+
+    @property
+    def error(self) -> float:
+        """The most by which any of the conditions fails, in its own unit. Infinite outside an atom's domain."""
+
+
+class Conditions(Protocol):
+    """The conditions of optimality, as active-set steps see them. It is handed back only its own estimates."""
+
+    @property
+    def pattern(self) -> Pattern: ...
+
+    def first(self, x: Array, multipliers: Duals) -> Estimate: ...
+
+    def system(self, estimate: Any) -> NewtonSystem:
+        """It raises `LinAlgError` where some atom's curvature does not fit the pattern."""
+
+    def after(self, estimate: Any, z: Array, y: Array, length: float) -> Estimate:
+        """This share of the way along a solution of the estimate's system."""
+
+
 class ConicSource(Protocol[P]):
-    """The problem as the interior-point method and ADMM see it."""
+    """The problem with its rows written out, as the interior-point method, ADMM and active-set steps see it."""
 
     @property
     def outline(self) -> Outline: ...
@@ -214,6 +242,12 @@ class ConicSource(Protocol[P]):
 
     def thin_form(self, dialect: Dialect, points: Sequence[P]) -> ConicForm | None:
         """With only the rows that matter near these points. None if that leaves many."""
+
+    def conditions(self, earlier: Any) -> Conditions:
+        """Those of a problem with the same layout, if given, lend their pattern. It raises `LinAlgError` if it has none."""
+
+    def tangent_point(self, estimate: Any) -> tuple["Smoothed[P]", P]:
+        """As `touching`, for an estimate of its `conditions`."""
 
     def touching(self, x: Array, tangents: Tangents) -> tuple["Smoothed[P]", P]:
         """The problem with its smoothing centred on a conic form's tangents, and their point at x."""

@@ -12,9 +12,8 @@ import numpy as np
 from cvxpy_rls import costs
 from cvxpy_rls.conic_form import ConicForm, Dialect, Iterate
 from cvxpy_rls.engine.algorithm import Start, Step
-from cvxpy_rls.engine.claims import termination
-from cvxpy_rls.engine.claims.judge import Candidate, Evidence
-from cvxpy_rls.engine.claims.termination import Answer, Bound
+from cvxpy_rls.engine.claims.judge import Candidate, Evidence, tangent_evidence
+from cvxpy_rls.engine.claims.termination import Answer
 from cvxpy_rls.engine.progress import AlgorithmName
 from cvxpy_rls.engine.residuals import Errors, Residuals, measure
 from cvxpy_rls.linalg.kkt.system import System
@@ -145,15 +144,9 @@ class ConicAlgorithm(ABC):
         x, duals, tangents = self._form.recover(self.state.iterate)
         return Candidate(*self._source.touching(x, tangents), duals)
 
-    @stage("checks")
     def _evidence(self) -> Evidence:
-        problem, point, duals = candidate = self.candidate()
-        jacobian = problem.jacobian(point)
-        minorant = problem.minorant(point, duals)
-        residual = np.append(1.0, duals) @ jacobian
-        stationarity = termination.stationarity(residual, point.values[0], jacobian[0], problem.scales)
-        bound = Bound(minorant.value, np.abs(residual) @ np.abs(point.x), minorant.priced_violation, stationarity)
-        return Evidence(self.name, candidate, bound, minorant, jacobian, is_smoothed=False)
+        with stage("checks"):
+            return tangent_evidence(self.name, self.candidate())
 
     def next_round(self, answer: Answer, wanted_share: float) -> None:
         """A stall from a warm start may be that start's fault."""

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from cvxpy_rls.records import WithAlgorithm
 
-AlgorithmName: TypeAlias = Literal["level_set", "interior_point", "admm"]
+AlgorithmName: TypeAlias = Literal["level_set", "interior_point", "admm", "active_set"]
 
 
 class Turn(NamedTuple):

@@ -114,8 +114,7 @@ class Run:
     def memory(self) -> Memory | None:
         if self._current is None:
             return self._start.memory
-        problem, _, duals = self._candidate()
-        return Memory(problem, duals, self._judge.has_ruled, self._current.name, self._current.state)
+        return self._strategy.memory(self._current, self._candidate(), self._judge.has_ruled)
 
     @property
     def passes(self) -> int:

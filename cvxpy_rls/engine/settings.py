@@ -11,7 +11,8 @@ import numpy as np
 
 from cvxpy_rls.engine.progress import AlgorithmName, Progress
 
-ALGORITHMS = ("auto", *get_args(AlgorithmName))
+# Active-set steps need an earlier solution, and another algorithm behind them.
+ALGORITHMS = ("auto", *(name for name in get_args(AlgorithmName) if name != "active_set"))
 METHODS = ("quasi_newton", "subgradient", "prox_linear")
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from cvxpy_rls import costs
 from cvxpy_rls.conic_form import ConicForm, Dialect
+from cvxpy_rls.engine.active_set import USUAL_STEPS, ActiveSet, Kept
 from cvxpy_rls.engine.admm.splitting import ADMM
 from cvxpy_rls.engine.algorithm import Algorithm, Memory, Start
 from cvxpy_rls.engine.claims.judge import Candidate
@@ -68,9 +69,13 @@ class Strategy:
         self._error = math.inf  # of its last round
         self._bids: list[ConicAlgorithm] | None = None  # the lowest first, once the conic form is written out
         self._next: Choice | None = None
-        self._obstacle = self._find_obstacle(InteriorPoint.dialect)
+        self._kept = start.memory.active_set if start.memory and isinstance(start.memory.active_set, Kept) else None
         if (conic := start.problem.conic) is not None:
             self._conic = conic
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        return self._find_obstacle(InteriorPoint.dialect)
 
     def _find_obstacle(self, dialect: Dialect) -> str | None:
         conic = self._start.problem.conic
@@ -83,6 +88,17 @@ class Strategy:
             return choice
         if current is None and self._settings.algorithm != "auto":
             return self._asked_for()
+        if current is None and (choice := self._active_set()) is not None:
+            return choice
+        if isinstance(current, ActiveSet) and current.has_given_up:
+            assert self._kept is not None
+            self._kept.attempts.failed()
+            choice = self._usual_choice(None)
+            assert choice is not None
+            return choice._replace(reason=f"active_set can get no further, and {choice.reason}")
+        return self._usual_choice(current)
+
+    def _usual_choice(self, current: Algorithm | None) -> Choice | None:
         if current is None and (choice := self._near_rows()) is not None:
             return choice
         if self._settings.algorithm != "auto" or current not in (None, self._level_set):
@@ -96,6 +112,7 @@ class Strategy:
         """Whether some algorithm goes on."""
         if current is self._level_set:
             self._error = answer.error
+        if current is self._level_set or isinstance(current, ActiveSet):
             return True
         is_outbid = bool(self._bids) and current.name == "admm" and current.spent > self._lowest_bid
         if not (current.has_given_up or is_outbid):
@@ -111,6 +128,18 @@ class Strategy:
             self._bids = []
         self._next = self._take_bid(cause) or self._to_level_set(cause)
         return True
+
+    def memory(self, last: Algorithm, candidate: Candidate, is_solved: bool) -> Memory:
+        """Active-set steps hand on what the usual algorithm left, for a solve in which they fail."""
+        problem, point, duals = candidate
+        name, state = last.name, last.state
+        if isinstance(last, ActiveSet):
+            assert self._start.memory is not None
+            assert self._kept is not None
+            name, state = self._start.memory.algorithm, self._start.memory.state
+            self._kept.attempts.succeeded()
+        multipliers = problem.multipliers(point, duals) if is_solved else None
+        return Memory(problem, duals, is_solved, name, state, multipliers, self._kept)
 
     def _asked_for(self) -> Choice:
         name, reason = self._settings.algorithm, "it was asked for"
@@ -138,6 +167,31 @@ class Strategy:
         if self._is_data:
             return "it reads the data in place, and the others would copy it"
         return "it can use the start that was given" if self._trial_steps else "it is expected to cost the least"
+
+    def _active_set(self) -> Choice | None:
+        memory, problem = self._start.memory, self._start.problem
+        if memory is None or memory.multipliers is None or problem.conic is None or problem.constant_objective:
+            return None
+        self._kept = kept = self._kept or Kept(self._active_set_budget(memory))
+        if not (kept.budget and kept.attempts.is_due()):
+            return None
+        algorithm = ActiveSet(kept, self._settings.eps)
+        try:
+            algorithm.start(self._start)
+        except np.linalg.LinAlgError:
+            kept.attempts.failed()
+            return None
+        return Choice(algorithm, "the last solve's active set may nearly hold")
+
+    def _active_set_budget(self, memory: Memory) -> float:
+        """A step costs what one of the interior-point method does, so only the level-set method may be cheaper."""
+        outline = self._conic.outline
+        if self._is_data or outline.decompositions:
+            return 0.0
+        if memory.algorithm != self._level_set.name:
+            return math.inf
+        budget = self._usual_steps * self._step_cost
+        return budget if USUAL_STEPS * costs.CONIC_ENTRY * outline.entries < budget else 0.0
 
     def _near_rows(self) -> Choice | None:
         """After a nearby problem's solution, the rows that were far from their thresholds can be left out."""

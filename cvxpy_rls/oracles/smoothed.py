@@ -18,6 +18,7 @@ from cvxpy_rls.oracles.conic.outline import outline
 from cvxpy_rls.oracles.conic.thinning import split_rows, write_thin_form
 from cvxpy_rls.oracles.curvature.hessian import Hessian
 from cvxpy_rls.oracles.narrowing import narrow
+from cvxpy_rls.oracles.newton.conditions import Estimate, TapeConditions, Unsuitable, takes
 from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
@@ -250,6 +251,24 @@ class SmoothedOracle(TapeSurface):
         if not splits:
             return None
         return write_thin_form(self._tape, jacobians, self.scales, dialect, splits, points[0].x, arguments[0])
+
+    @stage("compile")
+    def conditions(self, earlier: TapeConditions | None) -> TapeConditions:
+        if earlier is None and (self._hessian.jacobians.opaque or not takes(self._tape)):
+            raise Unsuitable
+        return TapeConditions(self._tape, self.calibration, earlier)
+
+    def tangent_point(self, estimate: Estimate) -> tuple["SmoothedOracle", SmoothedPoint]:
+        other, sweep = copy.copy(self), estimate.sweep
+        other.softenings = dict(self.calibration.softenings)
+        for index, first in other.softenings.items():
+            if index in estimate.unprojected:
+                other.softenings[index] = first._replace(centre=sweep.gradients[index])
+            elif self._tape.nodes[index].width == 1:
+                other.softenings[index] = first._replace(mu=np.clip(sweep.arguments[index][0], first.floor, first.mu))
+        point = SmoothedPoint(estimate.x, estimate.affines, sweep, self._mixing @ sweep.outputs)
+        point.is_tangent = True
+        return other, point
 
     def touching(self, x: Array, tangents: Tangents) -> tuple["SmoothedOracle", SmoothedPoint]:
         other = copy.copy(self)

@@ -14,6 +14,7 @@ from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.entries import imbalance
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound, Ending
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, ROUNDING, Check, Duals, Minorant, Point, Problem, excluded_radius
+from cvxpy_rls.runtime.stopwatch import stage
 from cvxpy_rls.sets.groups import EPS
 
 # Rounds with no clearly better answer before the method gives up.
@@ -67,6 +68,18 @@ class Evidence(NamedTuple):
     def residual(self) -> Array:
         """The Lagrangian's gradient."""
         return np.append(1.0, self.candidate.duals) @ self.jacobian
+
+
+@stage("checks")
+def tangent_evidence(algorithm: str, candidate: Candidate) -> Evidence:
+    """For a point that was evaluated on its atoms' tangents."""
+    problem, point, duals = candidate
+    jacobian = problem.jacobian(point)
+    minorant = problem.minorant(point, duals)
+    residual = np.append(1.0, duals) @ jacobian
+    stationarity = termination.stationarity(residual, point.values[0], jacobian[0], problem.scales)
+    bound = Bound(minorant.value, np.abs(residual) @ np.abs(point.x), minorant.priced_violation, stationarity)
+    return Evidence(algorithm, candidate, bound, minorant, jacobian, is_smoothed=False)
 
 
 def is_interior(check: Check, eps: float) -> bool:

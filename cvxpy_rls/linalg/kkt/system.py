@@ -74,6 +74,15 @@ class System:
         return solve
 
 
+def cheapest_factor(
+    quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array
+) -> tuple[Costs, SparseFactor | CoreFactor]:
+    """For a diagonal W, which is next to zero on the hard rows."""
+    estimate, factorisation = min(_options(quadratic, matrix, is_hard, []), key=lambda option: option[0].factor)
+    assert isinstance(factorisation, SparseFactor | CoreFactor)
+    return estimate, factorisation
+
+
 def _options(
     quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, matrices: list[Block], memory: float
 ) -> list[tuple[Costs, Factorisation]]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,12 @@ BLOCK_ENTRIES = 1 << 17
 
 # Up to this many vectors, separate matrix-vector products beat one matrix-matrix product on large data.
 FEW_VECTORS = 2
+
+
+class Triplets(NamedTuple):
+    rows: Array
+    columns: Array
+    values: Array
 
 
 class LinearMap(ABC):
@@ -69,6 +76,10 @@ class LinearMap(ABC):
         """weights @ M, dense or sparse as suits M. It may be M itself, so it is only to be read."""
         return self.adjoint(weights.toarray())
 
+    def triplets(self) -> Triplets:
+        """Its entries that are not zero."""
+        return _triplets(self.combine_rows(sp.eye_array(self.shape[0], format="csr")))
+
     def part(self, rows: Array | None, columns: Array | None) -> "LinearMap":
         """These rows and columns of M, where None stands for all."""
         return _Window(self, rows, columns)
@@ -98,6 +109,11 @@ class Diagonal(LinearMap):
 
     def squared_adjoint(self, w: Array) -> Array:
         return w * np.square(self.scale)
+
+    def triplets(self) -> Triplets:
+        values = np.full(self.shape[0], self.scale)
+        places = np.flatnonzero(values)
+        return Triplets(places, places, values[places])
 
     def combine_rows(self, weights: sp.csr_array) -> Matrix:
         scale = self.scale[weights.indices] if isinstance(self.scale, np.ndarray) else self.scale
@@ -144,6 +160,9 @@ class Dense(LinearMap):
     @cached_property
     def column_squares(self) -> Array:
         return np.einsum("ij,ij->j", self.matrix, self.matrix)
+
+    def triplets(self) -> Triplets:
+        return _triplets(self.matrix)
 
     def combine_rows(self, weights: sp.csr_array) -> Matrix:
         if _picks_rows(weights):
@@ -217,6 +236,9 @@ class Sparse(LinearMap):
 
     def squared_adjoint(self, w: Array) -> Array:
         return self._strips.squared_times(w, transposed=self.matrix.format == "csr")
+
+    def triplets(self) -> Triplets:
+        return _triplets(self.matrix)
 
     def combine_rows(self, weights: sp.csr_array) -> Matrix:
         if _picks_rows(weights):
@@ -327,6 +349,15 @@ class RunningSum(LinearMap):
         return np.ascontiguousarray(np.cumsum(w[..., ::-1], axis=-1)[..., ::-1])
 
     squared_forward, squared_adjoint = forward, adjoint
+
+
+def _triplets(matrix: Matrix) -> Triplets:
+    if not sp.issparse(matrix):
+        rows, columns = np.nonzero(matrix)
+        return Triplets(rows, columns, matrix[rows, columns])
+    major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    minor = matrix.indices.astype(np.intp)
+    return Triplets(major, minor, matrix.data) if matrix.format == "csr" else Triplets(minor, major, matrix.data)
 
 
 def _sign(entries: Array) -> int:
