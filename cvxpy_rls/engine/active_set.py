@@ -20,7 +20,7 @@ from cvxpy_rls.engine.claims.judge import Candidate, tangent_evidence
 from cvxpy_rls.engine.claims.termination import Answer
 from cvxpy_rls.engine.progress import AlgorithmName
 from cvxpy_rls.linalg.kkt.refined import RefinedSystem
-from cvxpy_rls.protocol import Conditions, Estimate
+from cvxpy_rls.protocol import Conditions, Duals, Estimate
 
 # The steps go on to this share of eps, and by this factor further if the judge is not content.
 AIM = 1e-2
@@ -39,25 +39,26 @@ USUAL_STEPS = 3
 
 
 class Kept:
-    """What the steps keep from solve to solve, whichever algorithm ends each."""
+    """What the steps keep through the solves of one layout, whichever algorithm ends each."""
 
-    def __init__(self, budget: float) -> None:
-        self.budget = budget  # for the steps of one solve
+    def __init__(self) -> None:
+        self.multipliers: Duals | None = None  # of the last solution
+        self.budget: float | None = None  # for the steps of one solve, once it is known
         self.attempts = Backoff()
         self.conditions: Conditions | None = None
         self.system: RefinedSystem | None = None
 
 
 class ActiveSet:
-    """An `Algorithm` that needs the memory of a solved problem."""
+    """An `Algorithm`."""
 
     name: AlgorithmName = "active_set"
     gives_up_by_itself = True
     level = -math.inf
     state = None
 
-    def __init__(self, kept: Kept, eps: float) -> None:
-        self._kept, self._aim = kept, AIM * eps
+    def __init__(self, kept: Kept, budget: float, eps: float) -> None:
+        self._kept, self._budget, self._aim = kept, budget, AIM * eps
         self._steps = self._rounds = 0
         self.has_given_up = False
 
@@ -65,19 +66,17 @@ class ActiveSet:
         """It raises `LinAlgError` if it cannot take the problem, or not within its budget."""
         kept, self._source = self._kept, start.problem.conic
         assert self._source is not None
-        assert start.memory is not None
-        assert start.memory.multipliers is not None
         earlier, kept.conditions = kept.conditions, None
         self._conditions = self._source.conditions(earlier)
         if kept.system is None or kept.system.pattern is not self._conditions.pattern:
             kept.system = RefinedSystem(self._conditions.pattern)
         self._system = kept.system
         self._step_cost = self._system.costs.step + costs.level_set_step(start.problem.work, 0.0) / 3
-        if USUAL_STEPS * self._step_cost > kept.budget or self._step_cost > costs.LONG_METRIC:
+        if USUAL_STEPS * self._step_cost > self._budget or self._step_cost > costs.LONG_METRIC:
             kept.budget, kept.system = 0.0, None
             raise np.linalg.LinAlgError("The factor would cost too much.")
         kept.conditions = self._conditions
-        self._estimate = self._conditions.first(start.x, start.memory.multipliers)
+        self._estimate = self._conditions.first(start.x, kept.multipliers)
         if self._estimate.error == math.inf:
             raise np.linalg.LinAlgError("The start is outside an atom's domain.")
         self._least_error, self._last_headway = math.inf, 0
@@ -95,11 +94,12 @@ class ActiveSet:
                 return self._give_up()
         error = self._estimate.error
         if error <= self._aim:
+            self._kept.attempts.succeeded()
             return Step(tangent_evidence(self.name, self.candidate()))
         if error < self._least_error:
             self._least_error, self._last_headway = error, self._steps
         is_lost = self._steps - self._last_headway >= PATIENCE or self._steps >= MOST_STEPS
-        return self._give_up() if is_lost or self.spent > self._kept.budget else Step()
+        return self._give_up() if is_lost or self.spent > self._budget else Step()
 
     def _next_estimate(self) -> Estimate:
         z, y = self._system.solve(self._conditions.system(self._estimate), SHARPER * self._aim)

@@ -13,7 +13,7 @@ from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.judge import Candidate, Evidence
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.progress import AlgorithmName
-from cvxpy_rls.protocol import Duals, Point, Problem
+from cvxpy_rls.protocol import Point, Problem
 from cvxpy_rls.records import Record
 
 
@@ -25,8 +25,6 @@ class Memory(NamedTuple):
     is_solved: bool
     algorithm: AlgorithmName  # the one that ran last, active-set steps aside
     state: object  # which only that algorithm reads; None if it has nothing to go on from
-    multipliers: Duals | None = None  # of the solution, if there is one
-    active_set: object = None  # what active-set steps keep
 
 
 class Start(Record):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.active_set import Kept
 from cvxpy_rls.engine.algorithm import Algorithm, Memory, Start
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.challenge import refuting_move
@@ -24,19 +25,21 @@ class Run:
 
     copies = 1
 
-    def __init__(self, start: Start, driver: Driver, goal: Goal = Goal.OPTIMUM, anchor: Array | None = None) -> None:
-        """See `Judge` for the anchor."""
+    def __init__(
+        self, start: Start, driver: Driver, goal: Goal = Goal.OPTIMUM, anchor: Array | None = None, kept: Kept | None = None
+    ) -> None:
+        """See `Judge` for the anchor, and `Strategy` for what is kept."""
         self._driver, self._eps = driver, driver.settings.eps
         self._judge = Judge(start.problem, self._eps, goal, anchor)
         self._rays = RayWatch(start.x, start.problem.scales.variables, self._eps)
         self._rescaling = Rescaling()
         self._level_set = LevelSet(driver.settings, self._rays, self._rescaling, driver.out_of_time)
         self.turn: Turn | None = None
-        self._plan(start)
+        self._plan(start, kept)
 
-    def _plan(self, start: Start) -> None:
+    def _plan(self, start: Start, kept: Kept | None = None) -> None:
         self._start = start
-        self._strategy = Strategy(start, self._driver.settings, self._level_set, self._driver.out_of_time)
+        self._strategy = Strategy(start, self._driver.settings, self._level_set, self._driver.out_of_time, kept)
         self._current: Algorithm | None = None
 
     def step(self) -> Outcome:

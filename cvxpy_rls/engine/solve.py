@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.engine.active_set import Kept
 from cvxpy_rls.engine.algorithm import Memory, Start
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.judge import SUSPECT, Goal, is_interior
@@ -18,8 +19,9 @@ MARGINS = (1e-2, 1e-4, 1e-6)
 
 
 def solve_smoothed(
-    oracle: Smoothed[P], x: Array, driver: Driver, memory: Memory | None
+    oracle: Smoothed[P], x: Array, driver: Driver, memory: Memory | None, kept: Kept | None = None
 ) -> tuple[Result, Memory | None]:
+    """Given what is `kept` for them, active-set steps are tried first."""
     problem = cast(Problem, oracle)
     settings, anchor = driver.settings, None
     if settings.feasible:
@@ -28,7 +30,7 @@ def solve_smoothed(
         if cut_short is not None:
             return driver.finish(*_flag_infeasible(*cut_short)), None
     is_warm = memory is not None or not np.array_equal(x, problem.clip(0 * x))
-    method = Run(Start(problem, x, is_warm, memory), driver, anchor=anchor)
+    method = Run(Start(problem, x, is_warm, memory), driver, anchor=anchor, kept=kept)
     ending, answer = driver.run(method)
     if ending is SUSPECT:
         # From the start again: the method's own point may have been driven far out by its huge multipliers.

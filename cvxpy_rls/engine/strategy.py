@@ -61,7 +61,10 @@ class Choice(NamedTuple):
 
 
 class Strategy:
-    def __init__(self, start: Start, settings: Settings, level_set: Algorithm, out_of_time: Callable[[], bool]) -> None:
+    def __init__(
+        self, start: Start, settings: Settings, level_set: Algorithm, out_of_time: Callable[[], bool], kept: Kept | None
+    ) -> None:
+        """`kept` is given where an earlier solve has left the start."""
         self._start, self._settings, self._out_of_time = start, settings, out_of_time
         self._level_set = level_set
         self._level_set_start: Start | None = start  # None once it has begun, and can go on where it stands
@@ -69,7 +72,8 @@ class Strategy:
         self._error = math.inf  # of its last round
         self._bids: list[ConicAlgorithm] | None = None  # the lowest first, once the conic form is written out
         self._next: Choice | None = None
-        self._kept = start.memory.active_set if start.memory and isinstance(start.memory.active_set, Kept) else None
+        self._kept = kept
+        self._is_far = False  # whether active-set steps have failed, now or of late
         if (conic := start.problem.conic) is not None:
             self._conic = conic
 
@@ -93,6 +97,7 @@ class Strategy:
         if isinstance(current, ActiveSet) and current.has_given_up:
             assert self._kept is not None
             self._kept.attempts.failed()
+            self._is_far = True
             choice = self._usual_choice(None)
             assert choice is not None
             return choice._replace(reason=f"active_set can get no further, and {choice.reason}")
@@ -131,15 +136,10 @@ class Strategy:
 
     def memory(self, last: Algorithm, candidate: Candidate, is_solved: bool) -> Memory:
         """Active-set steps hand on what the usual algorithm left, for a solve in which they fail."""
-        problem, point, duals = candidate
-        name, state = last.name, last.state
-        if isinstance(last, ActiveSet):
-            assert self._start.memory is not None
-            assert self._kept is not None
-            name, state = self._start.memory.algorithm, self._start.memory.state
-            self._kept.attempts.succeeded()
-        multipliers = problem.multipliers(point, duals) if is_solved else None
-        return Memory(problem, duals, is_solved, name, state, multipliers, self._kept)
+        memory = Memory(candidate.problem, candidate.duals, is_solved, last.name, last.state)
+        if isinstance(last, ActiveSet) and (earlier := self._start.memory) is not None:
+            return memory._replace(algorithm=earlier.algorithm, state=earlier.state)
+        return memory
 
     def _asked_for(self) -> Choice:
         name, reason = self._settings.algorithm, "it was asked for"
@@ -169,13 +169,17 @@ class Strategy:
         return "it can use the start that was given" if self._trial_steps else "it is expected to cost the least"
 
     def _active_set(self) -> Choice | None:
-        memory, problem = self._start.memory, self._start.problem
-        if memory is None or memory.multipliers is None or problem.conic is None or problem.constant_objective:
+        kept, problem = self._kept, self._start.problem
+        if kept is None or problem.conic is None or problem.constant_objective:
             return None
-        self._kept = kept = self._kept or Kept(self._active_set_budget(memory))
-        if not (kept.budget and kept.attempts.is_due()):
+        if kept.budget is None:
+            kept.budget = self._active_set_budget()
+        if kept.budget == 0:
             return None
-        algorithm = ActiveSet(kept, self._settings.eps)
+        if not kept.attempts.is_due():
+            self._is_far = True
+            return None
+        algorithm = ActiveSet(kept, kept.budget, self._settings.eps)
         try:
             algorithm.start(self._start)
         except np.linalg.LinAlgError:
@@ -183,14 +187,14 @@ class Strategy:
             return None
         return Choice(algorithm, "the last solve's active set may nearly hold")
 
-    def _active_set_budget(self, memory: Memory) -> float:
+    def _active_set_budget(self) -> float:
         """A step costs what one of the interior-point method does, so only the level-set method may be cheaper."""
         outline = self._conic.outline
         if self._is_data or outline.decompositions:
             return 0.0
-        if memory.algorithm != self._level_set.name:
+        if self._start.memory is not None and self._start.memory.algorithm != self._level_set.name:
             return math.inf
-        budget = self._usual_steps * self._step_cost
+        budget = self._usual_steps * (self._step_cost + min(costs.COLUMN_FLOP * outline.pairs, AFFORDABLE) / 2)
         return budget if USUAL_STEPS * costs.CONIC_ENTRY * outline.entries < budget else 0.0
 
     def _near_rows(self) -> Choice | None:
@@ -285,14 +289,14 @@ class Strategy:
         if memory is None or memory.algorithm == self._level_set.name or memory.state is None:
             return False
         # In a small model, a few steps of the level-set method cost less than writing the conic form out again.
-        is_quick = memory.is_solved and WARM_STEPS * self._step_cost < QUICK and self._start.error <= NEAR
+        is_quick = memory.is_solved and not self._is_far and WARM_STEPS * self._step_cost < QUICK and self._start.error <= NEAR
         return not is_quick
 
     @cached_property
     def _trial_steps(self) -> float:
         if self._is_data:
             return self._usual_steps
-        return WARM_STEPS if self._start.is_warm else 0
+        return WARM_STEPS if self._start.is_warm and not self._is_far else 0
 
     @cached_property
     def _usual_steps(self) -> float:

@@ -20,6 +20,7 @@ from cvxpy_rls.compiler.presolve.reduce import presolve
 from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.compiler.template import Template
+from cvxpy_rls.engine.active_set import Kept
 from cvxpy_rls.engine.algorithm import Memory
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.settings import Settings
@@ -27,8 +28,9 @@ from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.interface.rewriting import Rewritten
 from cvxpy_rls.interface.threads import share_cores
 from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, variable_values
-from cvxpy_rls.interface.warm import Snapshot, same_layout
+from cvxpy_rls.interface.warm import Snapshot
 from cvxpy_rls.interface.written import WrittenModel
+from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
@@ -69,6 +71,8 @@ class Session:
         self._calibrated: Snapshot | None = None
         self._written: WrittenModel | None = None
         self._memory: Memory | None = None
+        self._solved: Program | None = None  # the last solve's, if that found an optimum
+        self._kept = Kept()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled or copied problem starts afresh: all of this is derived, and some of it is large."""
@@ -105,8 +109,14 @@ class Session:
             from cvxpy_rls.interface.paper import solve_paper
 
             return _solution(problem, compiled, *solve_paper(compiled.solved, form, oracle, x, driver), setup)
-        result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory)
+        if self._solved is None or form.program.layout != self._solved.layout:
+            self._kept = Kept()
+        kept = self._kept if self._solved is not None else None
+        result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory, kept)
         duals = result.answer.multipliers
+        is_solved = result.status.startswith("optimal") and isinstance(duals, Duals)
+        self._solved = form.program if is_solved else None
+        self._kept.multipliers = duals if isinstance(duals, Duals) else None
         multipliers = PenalisedMultipliers(form, duals) if isinstance(duals, Duals) else None
         return _solution(problem, compiled, result, multipliers, setup)
 
@@ -159,7 +169,7 @@ class Session:
         self._written = written
         memory, self._memory = self._memory, None
         earlier: object = None if memory is None else memory.problem
-        if not isinstance(earlier, SmoothedOracle) or not same_layout(program, earlier.program):
+        if not isinstance(earlier, SmoothedOracle) or program.layout != earlier.program.layout:
             self._calibrated = snapshot
             return SmoothedOracle(program, calibrate(program), written), None
         calibration = earlier.calibration

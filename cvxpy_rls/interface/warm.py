@@ -10,7 +10,6 @@ import numpy as np
 from cvxpy_rls.arrays import Array, median
 from cvxpy_rls.compiler.internals import class_name
 from cvxpy_rls.interface.values import present_value
-from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.records import Record
 
 # A Parameter with more entries is not copied for comparison; it counts as changed.
@@ -102,23 +101,3 @@ class _Range:
 
 def _signs(values: Any) -> tuple[bool, bool]:
     return bool((values > 0).any()), bool((values < 0).any())
-
-
-def same_layout(first: Program, second: Program) -> bool:
-    """Whether the state of one program's nodes and functions fits the other's."""
-
-    def layout(program: Program) -> list[Any]:
-        nodes = [
-            (
-                index,
-                type(node.rule),
-                type(getattr(node.rule, "dual_set", None)),
-                node.role,
-                node.width,
-                list(node.parts),
-            )
-            for index, node in program.tape.nodes.items()
-        ]
-        return [program.tape.sizes, program.functions, nodes]
-
-    return first is second or layout(first) == layout(second)

@@ -50,6 +50,15 @@ class Program(Record):
     def cones(self) -> dict[int, Node]:
         return {index: node for index, node in self.tape.nodes.items() if node.role is not Role.ATOM}
 
+    @cached_property
+    def layout(self) -> list[object]:
+        """Equal where the state of one program's nodes and functions fits the other's."""
+        nodes = [
+            (index, type(node.rule), type(getattr(node.rule, "dual_set", None)), node.role, node.width, node.parts.tolist())
+            for index, node in self.tape.nodes.items()
+        ]
+        return [self.tape.sizes, self.functions, nodes]
+
     def evaluate(self, affines: Affines) -> tuple[Sweep, dict[int, Array]]:
         """The exact sweep, and the violation of each group of the constraints' nodes."""
         rows = {}

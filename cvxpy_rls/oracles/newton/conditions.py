@@ -41,6 +41,10 @@ MOST_DIRECTIONS = 2
 # Where a term of low rank has an entry, the diagonal is raised to this, so that it has an inverse.
 LEAST_DIAGONAL = 1e-6
 
+# A hinge's μ is this many times its first smoothing's, so that an entry which crosses its kink is held there before it
+# may go on. Of 16 trades with a cost of turnover, 5 converge with 1 and all with this. Curved sets do best with 1.
+STICKY = 100.0
+
 
 class Estimate(NamedTuple):
     """A point and slopes, evaluated."""
@@ -88,13 +92,18 @@ class TapeConditions:
             self._sizes, self._entries = earlier._sizes, earlier._entries
         else:
             self._sizes = Sizes(tape, self._rows, scales.variables)
+        self._mu = {index: _mu(tape.nodes[index], state.mu) for index, state in self._softenings.items()}
         self._function_mu = np.square(self._sizes.rows[self._functions.rows]) / (FIRST_PENALTY * self._unit)
 
     @property
     def pattern(self) -> Pattern:
         return self._assembly.pattern
 
-    def first(self, x: Array, multipliers: Duals) -> Estimate:
+    def first(self, x: Array, multipliers: Duals | None) -> Estimate:
+        if multipliers is None:
+            nodes = self._tape.nodes
+            slopes = {i: np.full((node.width, 1), np.nan if node.role is Role.ATOM else 0.0) for i, node in nodes.items()}
+            multipliers = Duals(np.zeros(len(self._function_mu)), slopes)
         return self._evaluate(x, multipliers.functions, multipliers.gradients)
 
     def _evaluate(self, x: Array, duals: Array, slopes: dict[int, Array]) -> Estimate:
@@ -105,7 +114,7 @@ class TapeConditions:
         def kernel(index: int, node: Node, u: Array) -> tuple[Array, Array]:
             if not isinstance(node.rule, Support):
                 return node.rule.exact(u)
-            slope, mu = slopes[index], self._softenings[index].mu
+            slope, mu = slopes[index], self._mu[index]
             if node.role is Role.ATOM and (is_unknown := np.isnan(slope)).any():
                 slope = np.where(is_unknown, node.rule.exact(u)[1], slope)
             unprojected[index] = slope + u / mu
@@ -160,8 +169,7 @@ class TapeConditions:
         span, state = self._rows.spans[index], self._softenings.get(index)
         norms = self._sizes.rows[span.rows].reshape(node.width, -1)
         if isinstance(node.rule, Support):
-            assert state is not None
-            blocks, mu, held = node.rule.dual_set.jacobian(estimate.unprojected[index]), state.mu, 1.0
+            blocks, mu, held = node.rule.dual_set.jacobian(estimate.unprojected[index]), self._mu[index], 1.0
         else:
             blocks = node.rule.curvature(estimate.sweep.arguments[index], 0.0, state.floor if state else 0.0)
             mu, held = 1.0, 0.0
@@ -203,6 +211,10 @@ class TapeConditions:
                 pull = np.where((weight > 0) & (before > 0), pull / weight, np.nan)
             slopes[index] = estimate.sweep.gradients[index] + pull
         return self._evaluate(x, estimate.duals + pulls[self._functions.rows], slopes)
+
+
+def _mu(node: Node, first: Array | float) -> Array | float:
+    return STICKY * first if node.role is Role.ATOM and node.width == 1 else first
 
 
 def _border(vectors: Array, weights: Array, inverse: Array, softness: Array, norms: Array) -> tuple[Array, Array]:
