@@ -33,7 +33,7 @@ def norm(vector: Array) -> float:
 
 def distance_in(x: Array, scale: Array) -> float:
     """How far x is from the origin, in typical moves of every variable."""
-    return float(np.linalg.norm(x / scale) / np.sqrt(len(x)))
+    return norm(x / scale) / math.sqrt(len(x))
 
 
 def finite_or_zero(values: Array) -> Array:

@@ -10,14 +10,16 @@ class Record:
     """A subclass's annotations are its fields, and the arguments of its constructor."""
 
     _fields: ClassVar[tuple[str, ...]] = ()
+    _required: ClassVar[int] = 0  # how many of the first fields include all those with no default
 
     def __init_subclass__(cls) -> None:
         own = [name for name, kind in inspect.get_annotations(cls).items() if get_origin(kind) is not ClassVar]
         cls._fields = tuple(dict.fromkeys([*cls._fields, *own]))
+        cls._required = max((place + 1 for place, name in enumerate(cls._fields) if not hasattr(cls, name)), default=0)
 
     def __init__(self, *values: Any, **named: Any) -> None:
         vars(self).update(zip(self._fields, values, strict=False), **named)
-        if named or len(values) != len(self._fields):
+        if named or not self._required <= len(values) <= len(self._fields):
             self._check_fields(len(values), named.keys())
 
     def replaced(self, **changes: Any) -> Self:
@@ -40,7 +42,7 @@ class Value(Record):
     """Instances of one class are equal where their fields are, so the fields must not change."""
 
     def _key(self) -> tuple[Any, ...]:
-        return type(self), *(getattr(self, name) for name in self._fields)
+        return type(self), *[getattr(self, name) for name in self._fields]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Value) and self._key() == other._key()

@@ -50,9 +50,6 @@ class Expanded:
         self._rows, self._columns = rows, columns
         self.coefficients, self.constants = coefficients, constants
 
-    def reads(self, is_new: Array) -> bool:
-        return self.constants.reads(is_new) or self.coefficients.reads(is_new)
-
     def at(self, numbers: Array) -> Affine:
         function = Affine(self._rows, self._columns, self.coefficients.at(numbers), self.constants.at(numbers))
         return function if function.values.all() else function.only(function.values != 0)

@@ -46,7 +46,9 @@ def reverse(model: Model, multipliers: Multipliers, weight: float) -> tuple[Arra
             pulled = multipliers.of(reader)
         elif isinstance(reader, Application):
             weights = columns[reader.start : reader.start + reader.size]
-            pulled = np.nan_to_num(multipliers.slope(reader, weights))  # of no weight, a slope may have overflowed
+            pulled = multipliers.slope(reader, weights)
+            if not np.isfinite(pulled).all():  # of no weight, a slope may have overflowed
+                pulled = np.nan_to_num(pulled)
         elif isinstance(reader, Multiplication):
             weights = columns[reader.start : reader.start + reader.size]
             pulled = reader.map.adjoint(weights.reshape(-1, reader.map.shape[0]))

@@ -70,7 +70,9 @@ class _LiveForm:
             plan.arguments[index] = self._numeric(index, function, numbers)
         tape = self._linker.tape(plan.arguments)
         rows = plan.box_rows | {role: function.at(numbers) for role, function in self._rows.items()}
-        boxes = {role: plan.box(role, function) for role, function in rows.items()}
+        terms = {role: plan.lone_terms(function) for role, function in rows.items()}
+        boxes = {role: plan.box(role, each) for role, each in terms.items()}
+        self._lone_terms = {role: terms[role] for role in self._rows}
         self._finish(list(tape.stages), tape.outputs, boxes, _is_constant(plan.arguments[-1]), numbers)
         plan.arguments, plan.box_rows = [], {}  # they may be large
 
@@ -93,8 +95,14 @@ class _LiveForm:
                     outputs = outputs.replaced(offset=offset)
         boxes = {Role.CONSTRAINT: program.bounds, Role.DOMAIN: program.domain}
         for role, function in self._rows.items():
-            if function.reads(is_new):
-                boxes[role] = self._plan.box(role, function.at(numbers))
+            terms = self._lone_terms[role]
+            if function.coefficients.reads(is_new):
+                self._lone_terms[role] = terms = self._plan.lone_terms(function.at(numbers))
+            elif len(terms.values) and function.constants.reads(is_new):
+                terms = Affine(terms.rows, terms.columns, terms.values, function.constants.at(numbers))
+            else:
+                continue
+            boxes[role] = self._plan.box(role, terms)
         self._finish(stages, outputs, boxes, is_constant, numbers)
 
     def _numeric(self, index: int, function: Expanded, numbers: Array) -> Affine:

@@ -8,7 +8,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.active_set import Kept
 from cvxpy_rls.engine.algorithm import Algorithm, Memory, Start
 from cvxpy_rls.engine.claims import termination
-from cvxpy_rls.engine.claims.challenge import refuting_move
+from cvxpy_rls.engine.claims.challenge import EXACT, has_no_slope, refuting_move
 from cvxpy_rls.engine.claims.judge import Candidate, Evidence, Goal, Judge
 from cvxpy_rls.engine.claims.rays import RayWatch
 from cvxpy_rls.engine.claims.termination import Answer
@@ -87,6 +87,8 @@ class Run:
         if problem.constant_objective:
             return None
         if not evidence.is_smoothed:
+            if answer.bound.stationarity <= EXACT and has_no_slope(problem, point, duals, evidence.residual):
+                return None
             point = problem.at(point.x)
             jacobian = problem.jacobian(point)
         allowance = max(self._eps, answer.error) * answer.size

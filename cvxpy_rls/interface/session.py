@@ -32,6 +32,7 @@ from cvxpy_rls.interface.warm import Snapshot
 from cvxpy_rls.interface.written import WrittenModel
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
+from cvxpy_rls.oracles.scales.drift import has_shrunk_row
 from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
 from cvxpy_rls.protocol import Duals
@@ -108,7 +109,8 @@ class Session:
         if settings.fom != "quasi_newton":
             from cvxpy_rls.interface.paper import solve_paper
 
-            return _solution(problem, compiled, *solve_paper(compiled.solved, form, oracle, x, driver), setup)
+            result, multipliers = solve_paper(compiled.solved, form, oracle, x, driver)
+            return _solution(problem, compiled, result, _as_written(compiled, result, multipliers), setup)
         if self._solved is None or form.program.layout != self._solved.layout:
             self._kept = Kept()
         kept = self._kept if self._solved is not None else None
@@ -117,7 +119,12 @@ class Session:
         is_solved = result.status.startswith("optimal") and isinstance(duals, Duals)
         self._solved = form.program if is_solved else None
         self._kept.multipliers = duals if isinstance(duals, Duals) else None
-        multipliers = PenalisedMultipliers(form, duals) if isinstance(duals, Duals) else None
+        if not isinstance(duals, Duals):
+            multipliers = _as_written(compiled, result, None)
+        elif self._written is None:
+            multipliers = PenalisedMultipliers(form, duals)
+        else:
+            multipliers = self._written.restored(duals, _objective_weight(result))
         return _solution(problem, compiled, result, multipliers, setup)
 
     def _compile(self, problem: Any, fom: str | None) -> Compiled:
@@ -173,11 +180,12 @@ class Session:
             self._calibrated = snapshot
             return SmoothedOracle(program, calibrate(program), written), None
         calibration = earlier.calibration
-        if self._calibrated is None or not snapshot.near(self._calibrated):
+        is_near = self._calibrated is not None and snapshot.near(self._calibrated)
+        if not is_near or has_shrunk_row(program, earlier.program, calibration):
             self._calibrated, calibration = snapshot, calibrate(program)
         elif written is not None and last_written is not None:
             written.resume(last_written)
-        oracle = SmoothedOracle(program, calibration, written)
+        oracle = SmoothedOracle(program, calibration, written, earlier.auditor)
         if calibration is not earlier.calibration and not is_alike(calibration, earlier.calibration):
             return oracle, None
         oracle.resume(earlier)
@@ -203,17 +211,23 @@ def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:
     return {"problem": f"{sizes(compiled.model, compiled.written, ', ')}, {entries} data entries", "presolve": done}
 
 
-def _solution(
-    problem: Any, compiled: Compiled, result: Result, multipliers: Multipliers | None, setup: float
-) -> Solution:
+def _objective_weight(result: Result) -> float:
+    return 0.0 if result.status.startswith("infeasible") else 1.0
+
+
+def _as_written(compiled: Compiled, result: Result, multipliers: Multipliers | None) -> Multipliers:
+    multipliers = multipliers or NoMultipliers()
+    return compiled.presolved.multipliers(multipliers, _objective_weight(result)) if compiled.presolved else multipliers
+
+
+def _solution(problem: Any, compiled: Compiled, result: Result, multipliers: Multipliers, setup: float) -> Solution:
+    """Given the multipliers of the model as it was written."""
     sign = -1.0 if isinstance(problem.objective, Maximize) else 1.0
     attributes = {names.SETUP_TIME: setup, names.NUM_ITERS: result.iterations, names.EXTRA_STATS: result.stats}
     if result.status.startswith("unbounded"):
         return Solution(result.status, -sign * math.inf, {}, {}, attributes)
     infeasible, check = result.status.startswith("infeasible"), result.answer.check
-    if compiled.presolved:
-        multipliers = compiled.presolved.multipliers(multipliers or NoMultipliers(), 0.0 if infeasible else 1.0)
-    duals = dual_values(compiled.model, multipliers or NoMultipliers())
+    duals = dual_values(compiled.model, multipliers)
     if infeasible:
         return Solution(result.status, sign * math.inf, {}, duals, attributes)
     x = check.x if check.written is None else check.written

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, finite_or_zero
 from cvxpy_rls.compiler.graph import Application, Constraint
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.rules.constraints import Multipliers
@@ -23,7 +23,7 @@ def read_start(model: Model, positions: Array, size: int) -> Array:
     for variable, entries in model.variables:
         if (value := present_value(variable)) is not None:
             x[positions[entries.columns]] = value.reshape(-1)[entries.rows]
-    return np.nan_to_num(x, nan=0.0, posinf=0.0, neginf=0.0)
+    return finite_or_zero(x)
 
 
 def variable_values(model: Model, positions: Array, x: Array) -> dict[int, Any]:

@@ -14,6 +14,7 @@ from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.proofs.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
+from cvxpy_rls.oracles.scales.drift import has_shrunk_row
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, SURE, Check, Duals, excluded_radius
 from cvxpy_rls.records import Record
 
@@ -50,12 +51,16 @@ class WrittenModel:
         self._presolved, self._reduced, self._program, self._feasible = presolved, reduced, program, feasible
         self._measured: tuple[Array, Calibration] | None = None  # the scales, and what was measured in them
         self._last: Auditor | None = None
+        self._earlier: Auditor | None = None
+        self._restored_duals: tuple[Duals, float, Multipliers] | None = None
         self.tape = program.tape
 
     def resume(self, earlier: "WrittenModel") -> None:
         """Keep what was measured of the same model with nearby values of its Parameters."""
-        if earlier._presolved is self._presolved:
-            self._measured = earlier._measured
+        if earlier._presolved is not self._presolved or earlier._measured is None:
+            return
+        if not has_shrunk_row(self._program, earlier._program, earlier._measured[1]):
+            self._measured, self._earlier = earlier._measured, earlier._last
 
     def _auditor(self, point: Array, scale: Array) -> tuple[Array, Auditor]:
         """With its scales. Those come from the point, since tolerances grow with its distance in scales."""
@@ -63,7 +68,8 @@ class WrittenModel:
         scales = self._presolved.scales(scale, np.abs(point))
         if self._measured is None or np.abs(np.log(scales / self._measured[0])).max() > np.log(SAME_SIZE):
             self._measured, self._last = (scales, calibrate(self._program, None, point, scales)), None
-        self._last = self._last or Auditor(self._program, self._measured[1])
+        if self._last is None:
+            self._last, self._earlier = Auditor(self._program, self._measured[1], self._earlier), None
         return self._measured[0], self._last
 
     def confirm(self, check: Check, scale: Array) -> Check:
@@ -81,14 +87,19 @@ class WrittenModel:
     def residual(self, check: Check, duals: Duals, scale: Array) -> float:
         assert check.written is not None
         model = self._presolved.written
-        multipliers = _WithExactSlopes(self._restored(duals, 1.0), sweeps.forward(model.graph, check.written))
+        multipliers = _WithExactSlopes(self.restored(duals, 1.0), sweeps.forward(model.graph, check.written))
         self.tape.sweeps += 1
         gradient = sweeps.reverse(model, multipliers, 1.0)[0][variable_columns(model.graph)]
         return norm(gradient * self._presolved.scales(scale, np.abs(check.written)))
 
-    def _restored(self, duals: Duals, weight: float) -> Multipliers:
-        self.tape.sweeps += 2  # one to restore them, and one to use them
-        return self._presolved.multipliers(PenalisedMultipliers(self._reduced, duals), weight)
+    def restored(self, duals: Duals, weight: float) -> Multipliers:
+        """The written model's, for this weight on the objective. Those of a claim are asked for again to be returned."""
+        last = self._restored_duals
+        if last is None or last[0] is not duals or last[1] != weight:
+            self.tape.sweeps += 2  # one to restore them, and one to use them
+            multipliers = self._presolved.multipliers(PenalisedMultipliers(self._reduced, duals), weight)
+            self._restored_duals = last = duals, weight, multipliers
+        return last[2]
 
     def _point(self, x: Array, clearance: float = 0.0) -> Array:
         self.tape.sweeps += 1
@@ -108,7 +119,7 @@ class WrittenModel:
         model, point = self._presolved.written, np.nan_to_num(self._point(x), posinf=0.0, neginf=0.0)
         scales, auditor = self._auditor(point, scale)
         point = auditor.clip(point)
-        multipliers = self._restored(duals, 0.0)
+        multipliers = self.restored(duals, 0.0)
 
         values = sweeps.forward(model.graph, point, _finite_supports)
         weights, pulled = sweeps.reverse(model, multipliers, 0.0)

@@ -8,7 +8,7 @@ from cvxpy_rls.arrays import Array, distance_in
 from cvxpy_rls.oracles.domains import Domains
 from cvxpy_rls.oracles.program import Program, cone_of
 from cvxpy_rls.oracles.scales.calibration import Calibration
-from cvxpy_rls.oracles.tape import Affines
+from cvxpy_rls.oracles.tape import Affines, Node
 from cvxpy_rls.oracles.terms import value_terms
 from cvxpy_rls.protocol import Check
 
@@ -31,36 +31,51 @@ class Exact(NamedTuple):
 class _Sizes:
     """A constraint's constant side, but at least 1, or at least its slope where the constraint is that small."""
 
-    def __init__(self, side: Array, slope: Array, offset: Array | float) -> None:
-        self._slope, self._offset = slope, offset
+    def __init__(self, side: Array, slope: Array, offset: Array) -> None:
+        self._slope, self.offset = slope, offset
         self.natural = np.maximum(side, np.minimum(np.maximum(slope, offset), 1.0)) + 1e-300
         # Up to this many units of length from the origin, no row's terms can be large enough to matter.
         self.safe_reach = np.fmin.reduce((self.natural / ROUNDING_SHARE - offset) / slope, initial=np.inf)
 
     def at(self, reach: float, terms: Array) -> Array:
         """A row's own terms count, so a variable that is far out loosens no row that it is not in."""
-        return np.maximum(self.natural, ROUNDING_SHARE * np.fmin(self._offset + self._slope * reach, terms))
+        return np.maximum(self.natural, ROUNDING_SHARE * np.fmin(self.offset + self._slope * reach, terms))
 
 
 class Auditor:
-    def __init__(self, program: Program, calibration: Calibration) -> None:
-        self._program, self._tape = program, program.tape
+    def __init__(self, program: Program, calibration: Calibration, earlier: "Auditor | None" = None) -> None:
+        """An earlier one lends what it knows of the nodes that the two programs share."""
+        self._program, self._tape, self._calibration = program, program.tape, calibration
         self._scale, self._slopes = calibration.scales.variables, calibration.scales.slopes
         self._row_norms, self._farthest = calibration.row_norms, FARTHEST_TERMS / calibration.growth
-        self._offsets = {
-            index: np.abs(node.grouped(node.layer.offset * np.ones(node.layer.size))).max(axis=0)
-            for index, node in program.cones.items()
-        }
-        self._function_sizes = _Sizes(program.function_sides, self._slopes[1:], 0.0)
-        self._row_sizes = {i: _Sizes(program.sides[i], self._row_norms[i], self._offsets[i]) for i in program.cones}
+        earlier = earlier if earlier is not None and earlier._calibration is calibration else None
+        self._function_sizes: _Sizes
+        if earlier is not None and earlier._program.function_sides is program.function_sides:
+            self._function_sizes = earlier._function_sizes
+        else:
+            self._function_sizes = _Sizes(program.function_sides, self._slopes[1:], np.zeros(1))
+        self._row_sizes: dict[int, _Sizes] = {}
         # The rows that have an inside, less the constant ones and those that clipping settles.
-        self.loose = {
-            index: (~np.broadcast_to(node.lone, node.layer.size)[: node.groups] | (node.width > 1))
-            & ((self._row_norms[index] > 0) | bool(node.layer.nonlinear))
-            for index, node in program.cones.items()
-            if cone_of(node).inward(node.width).any()
-        }
-        self._domains = Domains(program, calibration, self._offsets, self.loose)
+        self.loose: dict[int, Array] = {}
+        for index, node in program.cones.items():
+            if earlier is None or not earlier._shares(program, index):
+                self._add_node(index, node)
+                continue
+            self._row_sizes[index] = earlier._row_sizes[index]
+            if index in earlier.loose:
+                self.loose[index] = earlier.loose[index]
+        offsets = {index: sizes.offset for index, sizes in self._row_sizes.items()}
+        self._domains = Domains(program, calibration, offsets, self.loose)
+
+    def _shares(self, other: Program, index: int) -> bool:
+        return self._program.cones[index] is other.cones[index] and self._program.sides[index] is other.sides[index]
+
+    def _add_node(self, index: int, node: Node) -> None:
+        offsets = np.abs(node.grouped(np.full(node.layer.size, node.layer.offset))).max(axis=0)
+        self._row_sizes[index] = _Sizes(self._program.sides[index], self._row_norms[index], offsets)
+        if cone_of(node).inward(node.width).any():
+            is_clipped = np.full(node.layer.size, node.lone)[: node.groups] & (node.width == 1)
+            self.loose[index] = ~is_clipped & ((self._row_norms[index] > 0) | bool(node.layer.nonlinear))
 
     def sizes(self, x: Array) -> tuple[Array, dict[int, Array]]:
         """What violations are relative to, for f_1 to f_m and for each group of the constraints' nodes."""

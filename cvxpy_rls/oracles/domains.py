@@ -39,6 +39,9 @@ class Domains:
         self._program, self._tape, self._offsets, self._loose = program, program.tape, offsets, loose
         self._scale, self._row_norms = calibration.scales.variables, calibration.row_norms
         lower, upper = program.domain
+        self._domain = program.domain
+        if not any(node.role is Role.DOMAIN for node in program.cones.values()):
+            return
         lower, upper = lower + _clearance(lower, self._scale), upper - _clearance(upper, self._scale)
         pinched = lower > upper
         self._domain = Bounds(*(compact(np.where(pinched, program.domain.lower, edges)) for edges in (lower, upper)))

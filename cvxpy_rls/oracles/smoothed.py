@@ -41,12 +41,14 @@ def _left(values: Any, places: Array | None) -> Any:
 
 
 class SmoothedOracle(TapeSurface):
-    def __init__(self, program: Program, calibration: Calibration, written: Written | None = None) -> None:
+    def __init__(
+        self, program: Program, calibration: Calibration, written: Written | None = None, earlier: Auditor | None = None
+    ) -> None:
         hessian = Hessian(program.tape, calibration.multipliers)
         super().__init__(program.tape, calibration.scales, dict(calibration.softenings), hessian)
         self.program, self.calibration, self._written = program, calibration, written
         self.constant_objective = program.constant_objective
-        self.auditor = Auditor(program, calibration)
+        self.auditor = Auditor(program, calibration, earlier)
         self._margin: float | None = None
         self._part: Tape | None = None
 

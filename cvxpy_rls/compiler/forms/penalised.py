@@ -45,7 +45,7 @@ class PenalisedMultipliers(Record):
 
 def penalise(model: Model) -> Penalised:
     plan = Plan(model)
-    boxes = {role: plan.box(role, rows) for role, rows in plan.box_rows.items()}
+    boxes = {role: plan.box(role, plan.lone_terms(rows)) for role, rows in plan.box_rows.items()}
     return plan.form(plan.linker.tape(plan.arguments), boxes, len(model.objective.values) == 0, np.ones(1))
 
 
@@ -87,12 +87,14 @@ class Plan:
                 self._sides[block - 1] = np.zeros(self.arguments[block - 1].size // source.width)
             self._sides[block - 1][positions] = constraint.side
 
-    def box(self, role: Role, rows: Affine) -> Bounds:
-        """What those of the `box_rows` that have a single variable describe."""
+    def lone_terms(self, rows: Affine) -> Affine:
+        """Those of the `box_rows` that have a single variable, which is numbered as in x."""
         variables = self._positions[np.minimum(rows.columns, len(self._positions) - 1)]
         is_lone = (rows.lengths()[rows.rows] == 1) & (variables >= 0)
-        terms = Affine(rows.rows, variables, rows.values, rows.offset).only(is_lone)
-        lower, upper = find_bounds(terms, self.linker.variables, self._is_equality[role])
+        return Affine(rows.rows, variables, rows.values, rows.offset).only(is_lone)
+
+    def box(self, role: Role, lone_terms: Affine) -> Bounds:
+        lower, upper = find_bounds(lone_terms, self.linker.variables, self._is_equality[role])
         return Bounds(compact(lower.limits), compact(upper.limits))
 
     def form(self, tape: Tape, boxes: dict[Role, Bounds], constant_objective: bool, numbers: Array) -> Penalised:

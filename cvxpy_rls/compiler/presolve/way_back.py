@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, finite_or_zero
 from cvxpy_rls.compiler import sweeps
 from cvxpy_rls.compiler.graph import Application, Constraint, Source, variable_columns
 from cvxpy_rls.compiler.model import Model
@@ -36,6 +36,7 @@ class Presolved:
         self.reduced, self._columns, self._tickets = rebuild(flat)
         self._trail, self._size = flat.trail, len(flat.maker) + 1
         self._written_variables = variable_columns(written.graph)
+        self._counts = np.array([source.size for source in written.graph.sources if type(source) is Source])
         self._variables = self._columns[: self.reduced.graph.sources[0].size]
         self._reads_outputs = np.append(flat.needed, False)[self._columns[len(self._variables) :]].any()
         self._trail.close(has_new_variables=bool((self._variables >= written.graph.columns).any()))
@@ -49,12 +50,11 @@ class Presolved:
             values[: self.written.graph.columns] = sweeps.forward(self.written.graph, x)
             for formula in self._trail.added:
                 formula.fill(values)
-        return np.nan_to_num(values[self._variables], nan=0.0, posinf=0.0, neginf=0.0)
+        return finite_or_zero(values[self._variables])
 
     def scales(self, scale: Array, sizes: Array) -> Array:
         """Of the written variables: their sizes, but at least the scale of one that stayed, or a removed one's mean."""
-        counts = np.array([source.size for source in self.written.graph.sources if type(source) is Source])
-        floors = np.zeros(self._size)
+        counts, floors = self._counts, np.zeros(self._size)
         floors[self._written_variables] = np.repeat(np.add.reduceat(sizes, np.cumsum(counts) - counts) / counts, counts)
         floors[self._variables] = scale
         return np.maximum(np.maximum(sizes, floors[self._written_variables]), LEAST_SCALE)

@@ -13,12 +13,22 @@ from cvxpy_rls.protocol import Point, Problem
 CANCELLED = 1e-3
 LEAST_SLOPE = 1e-15
 
+# A Newton step on the right active set cancels each slope to below this share of its terms. That leaves none to follow.
+EXACT = 1e-11
+
 # The move grows by this factor while it gains, at most so many times.
 GROWTH = 10.0
 MOST_TRIALS = 12
 
 # A variable that has gone less than one of these shares of the way that the furthest has, did not run off with it.
 LEFT_BEHIND = (1e-9, 1e-6, 1e-3)
+
+
+def has_no_slope(problem: Problem, point: Point, duals: Array, residual: Array) -> bool:
+    """Whether every entry of the Lagrangian's gradient is next to nothing beside its own terms, whatever its scale."""
+    slope, terms, scale = np.abs(residual), problem.terms(point, duals), problem.scales.variables
+    is_rounding = (slope <= CANCELLED * terms) & (slope * scale <= LEAST_SLOPE * (terms @ scale))
+    return bool((is_rounding | (slope <= EXACT * terms)).all())
 
 
 def refuting_move(problem: Problem, point: Point, jacobian: Array, weights: Array, allowance: float) -> Array | None:

@@ -1,5 +1,6 @@
 """The Hessian of a weighted sum of a tape's outputs, node by node."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,21 +34,27 @@ class Hessian:
     def __init__(self, tape: Tape, multipliers: dict[int, Array], jacobians: Jacobians | None = None) -> None:
         """`multipliers` is a guess at those of the constraints' nodes."""
         self._tape, self._multipliers, self.jacobians = tape, multipliers, jacobians or Jacobians(tape)
-        self._secants: dict[int, Secants] = {}
-        for index, node in tape.nodes.items():
+        self._first_slopes: dict[int, Any] = {}
+
+    @cached_property
+    def _secants(self) -> dict[int, Secants]:
+        secants = {}
+        for index, node in self._tape.nodes.items():
             interval, size = interval_of(node), node.layer.size
             cheap = size * self.jacobians.widths[index] ** 2 <= SECANT_FLOPS
-            if interval and cheap and size <= max(SECANT_ROWS * tape.variables, 10_000):
+            if interval and cheap and size <= max(SECANT_ROWS * self._tape.variables, 10_000):
                 middle = sum(interval) / 2
-                self._secants[index] = Secants(interval, middle if middle < np.inf else multipliers[index])
+                guess = middle if middle < np.inf else self._multipliers[index]
+                secants[index] = Secants(interval, self._first_slopes.get(index, guess))
+        return secants
 
     def afresh(self) -> "Hessian":
         """With none of what the secants have learnt."""
         return Hessian(self._tape, self._multipliers, self.jacobians)
 
     def resume(self, slopes: dict[int, Any]) -> None:
-        """Start the secants from the slopes that the nodes ended with in a nearby problem."""
-        self._secants = {index: Secants(secant.interval, slopes[index]) for index, secant in self._secants.items()}
+        """Start the secants from the slopes that the nodes ended with in a nearby problem. It comes before `at`."""
+        self._first_slopes = slopes
 
     def at(self, sweep: Sweep, states: dict[int, NodeState], length: float) -> tuple[Array, list[Term]]:
         """A diagonal, and terms to add to it. `length` is that of the step that led here."""

@@ -48,14 +48,20 @@ class Rows(Protocol):
 class Jacobians:
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
-        entries = tape.variables * sum(layer.size for layer in tape.layers())
-        self.opaque = opaque_stages(tape)
-        self.whole = tape.variables <= WHOLE_VARIABLES and entries <= WHOLE_ENTRIES and not self.opaque
-        if self.whole and tape.variables > SPARSE_FROM:
-            self.whole = max(self.widths, default=0.0) > SPARSE_BELOW * tape.variables
         self._fixed: dict[int, Matrix | None] = {}
         self._all_rows: dict[int, Matrix] = {}
         self._grams: dict[int, KeptGram] = {}
+
+    @cached_property
+    def opaque(self) -> set[int]:
+        return opaque_stages(self._tape)
+
+    @cached_property
+    def whole(self) -> bool:
+        size = self._tape.variables
+        if size > WHOLE_VARIABLES or size * sum(layer.size for layer in self._tape.layers()) > WHOLE_ENTRIES or self.opaque:
+            return False
+        return size <= SPARSE_FROM or max(self.widths, default=0.0) > SPARSE_BELOW * size
 
     @cached_property
     def _identity(self) -> Affines:

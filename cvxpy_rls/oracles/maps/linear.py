@@ -149,9 +149,13 @@ class Dense(LinearMap):
         return _times(w, self.matrix)
 
     def squared_forward(self, v: Array) -> Array:
+        if self.matrix.size <= BLOCK_ENTRIES:
+            return np.square(self.matrix) @ v
         return np.concatenate([np.square(self.matrix[rows]) @ v for rows in row_blocks(self.shape)])
 
     def squared_adjoint(self, w: Array) -> Array:
+        if self.matrix.size <= BLOCK_ENTRIES:
+            return w @ np.square(self.matrix)
         total = np.zeros(self.shape[1])
         for rows in row_blocks(self.shape):
             total += w[rows] @ np.square(self.matrix[rows])

@@ -1,10 +1,11 @@
 """Products with a sparse matrix, a strip of rows on each core. SciPy's kernels run on one, but let go of the GIL."""
 
+import copy
 import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +16,9 @@ from cvxpy_rls.runtime.container import core_limit
 
 # Handing work to a thread takes about as long as multiplying a fifth of this many entries.
 LEAST_STRIP = 300_000
+
+# Up to this many entries their squares are kept, since making a sparse array takes longer than a product with it.
+KEPT_SQUARES = 100_000
 
 # More threads than this only wait for memory.
 MOST_THREADS = 8
@@ -44,8 +48,16 @@ class Strips:
         self._rows = _cut(matrix, self.count)
         self._strips = [(matrix, matrix.T)] if self.count == 1 else [_views(matrix, rows) for rows in self._rows]
 
+    @cached_property
+    def _squares(self) -> list[Matrix]:
+        squares = [copy.copy(matrix) for matrix in self._strips[0]]  # a constructor would check the indices again
+        squares[0].data = squares[1].data = np.square(self._matrix.data)
+        return squares
+
     def squared_times(self, v: Array, transposed: bool) -> Array:
         """`times` for one vector and the entries' squares, which are made a strip at a time."""
+        if self._matrix.nnz <= KEPT_SQUARES:
+            return self._squares[transposed] @ v
         total = np.zeros(self._matrix.shape[transposed])
         for rows in _cut(self._matrix, max(self._matrix.nnz // max(LEAST_STRIP, len(total)), 1)):
             strip = _views(self._matrix, rows)[transposed]

@@ -59,7 +59,8 @@ def begin(node: Node, mu: Array | float) -> Softening:
 
 def resumed(first: Softening, last: Softening) -> Softening:
     """The centres are nearly right already, so an error that matters after the first round counts as slow."""
-    return first._replace(centre=last.centre, mu=np.clip(last.mu, WARM_MU * first.mu, first.mu), last=0.0)
+    mu = first.mu if last.mu is first.mu else np.clip(last.mu, WARM_MU * first.mu, first.mu)
+    return Softening(last.centre, mu, first.floor, 0.0)
 
 
 def after_atom(state: Softening, node: Node, u: Array, y: Array, importance: Array | None) -> Softening:
