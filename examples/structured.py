@@ -43,6 +43,17 @@ def landing(steps: int) -> cp.Problem:
     return cp.Problem(cp.Minimize(step * cp.sum(cp.norm(thrust, axis=1))), constraints)
 
 
+def control(horizon: int, states: int, inputs: int) -> tuple[cp.Problem, cp.Parameter]:
+    """Model predictive control with limits on the inputs and the states, and the Parameter that is its first state."""
+    random = np.random.default_rng(0)
+    drift = np.eye(states) + 0.1 * random.standard_normal((states, states))
+    drift /= np.abs(np.linalg.eigvals(drift)).max()
+    push = 0.3 * random.standard_normal((states, inputs))
+    x, u, first = cp.Variable((states, horizon + 1)), cp.Variable((inputs, horizon)), cp.Parameter(states)
+    constraints = [x[:, 0] == first, x[:, 1:] == drift @ x[:, :-1] + push @ u, cp.abs(u) <= 0.5, cp.abs(x[:, 1:]) <= 20]
+    return cp.Problem(cp.Minimize(cp.sum_squares(x) + 0.1 * cp.sum_squares(u)), constraints), first
+
+
 def least_cost_flow(nodes: int) -> cp.Problem:
     """Flows within capacities on a ring of nodes, each of which has five arcs to others nearby."""
     random, arcs = np.random.default_rng(0), np.arange(5 * nodes)

@@ -1,8 +1,8 @@
 """Affine functions with the Parameters multiplied out, so that new values cost one sparse product.
 
-Each coefficient and each constant of such a function is a sum of weights times `Parameters.numbers`. This is what CVXPY's
-manual calls the map from parameters to problem data ("Disciplined Parametrized Programming"), taken after presolve. Its
-transpose is the same terms summed by number.
+Each coefficient and each constant of such a function is a sum of weights times `Parameters.numbers`. This is what
+CVXPY's manual calls the map from parameters to problem data ("Disciplined Parametrized Programming"), taken after
+presolve. Its transpose is the same terms summed by number.
 """
 
 from typing import TypeGuard

@@ -4,7 +4,7 @@ A constant expression with Parameters becomes a `Varying` map. As a factor, the 
 constant term, it is one column, which multiplies the number 1. Presolve sees only products whose entries it cannot
 read, so what it does holds for all values. The one thing that it may ask is a sign, and that is then watched.
 
-A rule that needs the numbers themselves, as of an exponent, pins their Parameters: the graph holds only while those stay.
+A rule that needs the numbers themselves, as of an exponent, pins their Parameters, which then must not change.
 """
 
 from collections.abc import Callable, Hashable, Set
@@ -149,7 +149,7 @@ class Parameters:
         self._store([matrix for _, matrix in self._maps.values()])
 
     def update(self, changed: Set[int], signs_matter: bool) -> Array:
-        """Read the Parameters with these ids again, and mark the numbers that depend on them. It may raise `Outdated`."""
+        """Read the Parameters with these ids again, and mark the numbers that they reach. It may raise `Outdated`."""
         self.require_free(changed)
         maps = [matrix for _, matrix in self._maps.values() if changed & matrix.parameters]
         for matrix in maps:

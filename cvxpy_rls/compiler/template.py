@@ -61,7 +61,9 @@ class _LiveForm:
         # By the number of the layer, and by the role of the rows that may be bounds: those that read Parameters.
         self._layers = _expanded(expander, dict(enumerate(plan.arguments)))
         self._rows = _expanded(expander, plan.box_rows)
-        self._matrices = {index: matrix for index, matrix in plan.linker.matrices.items() if isinstance(matrix, Varying)}
+        self._matrices = {
+            index: matrix for index, matrix in plan.linker.matrices.items() if isinstance(matrix, Varying)
+        }
         self._constant_rows: dict[int, Array] = {}
 
     def build(self, numbers: Array) -> None:

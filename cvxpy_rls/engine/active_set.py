@@ -13,7 +13,6 @@ import math
 import numpy as np
 
 from cvxpy_rls import costs
-from cvxpy_rls.arrays import Array
 from cvxpy_rls.backoff import Backoff
 from cvxpy_rls.engine.algorithm import Start, Step
 from cvxpy_rls.engine.claims.judge import Candidate, tangent_evidence
@@ -67,7 +66,11 @@ class ActiveSet:
         kept, self._source = self._kept, start.problem.conic
         assert self._source is not None
         earlier, kept.conditions = kept.conditions, None
-        self._conditions = self._source.conditions(earlier)
+        try:
+            self._conditions = self._source.conditions(earlier)
+        except np.linalg.LinAlgError:
+            kept.budget, kept.system = 0.0, None
+            raise
         if kept.system is None or kept.system.pattern is not self._conditions.pattern:
             kept.system = RefinedSystem(self._conditions.pattern)
         self._system = kept.system

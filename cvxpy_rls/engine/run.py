@@ -26,7 +26,12 @@ class Run:
     copies = 1
 
     def __init__(
-        self, start: Start, driver: Driver, goal: Goal = Goal.OPTIMUM, anchor: Array | None = None, kept: Kept | None = None
+        self,
+        start: Start,
+        driver: Driver,
+        goal: Goal = Goal.OPTIMUM,
+        anchor: Array | None = None,
+        kept: Kept | None = None,
     ) -> None:
         """See `Judge` for the anchor, and `Strategy` for what is kept."""
         self._driver, self._eps = driver, driver.settings.eps

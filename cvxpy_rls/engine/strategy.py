@@ -289,7 +289,9 @@ class Strategy:
         if memory is None or memory.algorithm == self._level_set.name or memory.state is None:
             return False
         # In a small model, a few steps of the level-set method cost less than writing the conic form out again.
-        is_quick = memory.is_solved and not self._is_far and WARM_STEPS * self._step_cost < QUICK and self._start.error <= NEAR
+        is_quick = (
+            memory.is_solved and not self._is_far and WARM_STEPS * self._step_cost < QUICK and self._start.error <= NEAR
+        )
         return not is_quick
 
     @cached_property

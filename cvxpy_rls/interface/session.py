@@ -3,37 +3,33 @@
 import math
 import time
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy.settings as names
 import numpy as np
 from cvxpy import Maximize
 from cvxpy.reductions.solution import Solution
 
-from cvxpy_rls.backoff import Backoff
-from cvxpy_rls.compiler.data import Matrices
-from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers, penalise
-from cvxpy_rls.compiler.model import Model, build_model
-from cvxpy_rls.compiler.parameters import Outdated
-from cvxpy_rls.compiler.presolve.reduce import presolve
-from cvxpy_rls.compiler.presolve.way_back import Presolved
+from cvxpy_rls.arrays import Array
+from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
+from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.rules.constraints import Multipliers
-from cvxpy_rls.compiler.template import Template
 from cvxpy_rls.engine.active_set import Kept
 from cvxpy_rls.engine.algorithm import Memory
+from cvxpy_rls.engine.claims.termination import LIMITS
 from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.engine.solve import solve_smoothed
+from cvxpy_rls.interface.compiling import Compiled, Compiler
 from cvxpy_rls.interface.rewriting import Rewritten
 from cvxpy_rls.interface.threads import share_cores
+from cvxpy_rls.interface.unfinished import ended_by
 from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, variable_values
 from cvxpy_rls.interface.warm import Snapshot
 from cvxpy_rls.interface.written import WrittenModel
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.scales.drift import has_shrunk_row
-from cvxpy_rls.oracles.sharded.matrix import Sharded
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
 from cvxpy_rls.protocol import Duals
 from cvxpy_rls.runtime.stopwatch import stage
@@ -43,32 +39,11 @@ from cvxpy_rls.runtime.waiting import within
 # one. That halves the speed of elementwise work on tall data. This is the largest size that it takes as a hint.
 ALLOCATOR_HINT = 30_000_000
 
-# Presolve can do less where it may not read the Parameters. A template is used if it leaves at most this many times
-# the variables, plus so many: below that, the steps on them cost less than compiling does.
-MOST_GROWTH = 1.25
-FEW_VARIABLES = 100
-
-
-class Compiled(NamedTuple):
-    snapshot: Snapshot
-    presolved_for: str | None  # the method, unless presolve is off
-    model: Model  # as it was written
-    written: Penalised
-    presolved: Presolved | None
-    form: Penalised  # what is solved: `written`, where presolve found nothing
-    template: Template | None = None  # from which all that came, and which has since changed it in place
-
-    @property
-    def solved(self) -> Model:
-        return self.presolved.reduced if self.presolved else self.model
-
 
 class Session:
     def __init__(self) -> None:
         self.rewritten: Rewritten | None = None  # a complex or geometric program's form
-        self._matrices = Matrices()
-        self._compiled: Compiled | None = None
-        self._templates = Backoff()
+        self._compiler = Compiler()
         self._calibrated: Snapshot | None = None
         self._written: WrittenModel | None = None
         self._memory: Memory | None = None
@@ -83,90 +58,64 @@ class Session:
         self, problem: Any, settings: Settings, warm_start: bool, began: float, seconds_left: Callable[[], float]
     ) -> Solution:
         np.empty(ALLOCATOR_HINT, dtype=np.uint8)
+        fom = settings.fom if settings.presolve else None
         with within(seconds_left):
-            compiled = self._compile(problem, settings.fom if settings.presolve else None)
-        with share_cores(compiled.form.program.tape):
-            return self._run(problem, compiled, settings, warm_start, began, seconds_left)
+            compiled = self._compiler.compile(problem, fom)
+        driver = Driver(settings, began, _describe(compiled, settings) if settings.verbose else {})
+        solution = self._run(problem, compiled, driver, warm_start, began, seconds_left)
+        if compiled.template is None or _is_final(solution):
+            return solution
+        # Presolve can do more with the numbers, and a problem that is solved again must fare no worse than a fresh one.
+        self._compiler.drop_template()
+        self._memory = self._solved = None
+        with within(seconds_left):
+            compiled = self._compiler.compile(problem, fom)
+        return self._run(problem, compiled, driver, False, began, seconds_left)
 
     def _run(
         self,
         problem: Any,
         compiled: Compiled,
-        settings: Settings,
+        driver: Driver,
         warm_start: bool,
         began: float,
         seconds_left: Callable[[], float],
     ) -> Solution:
-        form, written = compiled.form, compiled.written
+        form, written, settings = compiled.form, compiled.written, driver.settings
         form.program.tape.sweeps = written.program.tape.sweeps = 0
         size = written.program.tape.variables
-        x = read_start(compiled.model, written.positions, size) if warm_start else np.zeros(size)
-        with within(seconds_left):
-            x = compiled.presolved.start(x) if compiled.presolved else x
-            oracle, memory = self._oracle(compiled, settings.feasible)
-        setup = time.perf_counter() - began
-        driver = Driver(settings, began, _describe(compiled, settings) if settings.verbose else {})
-        if settings.fom != "quasi_newton":
+        with share_cores(form.program.tape):
+            x = read_start(compiled.model, written.positions, size) if warm_start else np.zeros(size)
+            with within(seconds_left):
+                x = compiled.presolved.start(x) if compiled.presolved else x
+                oracle, memory = self._oracle(compiled, settings.feasible)
+            setup = time.perf_counter() - began
+            if settings.fom == "quasi_newton":
+                result = self._solve_smoothed(oracle, x, driver, memory)
+                return _solution(problem, compiled, result, self._multipliers(compiled, result), setup)
             from cvxpy_rls.interface.paper import solve_paper
 
             result, multipliers = solve_paper(compiled.solved, form, oracle, x, driver)
             return _solution(problem, compiled, result, _as_written(compiled, result, multipliers), setup)
-        if self._solved is None or form.program.layout != self._solved.layout:
+
+    def _solve_smoothed(self, oracle: SmoothedOracle, x: Array, driver: Driver, memory: Memory | None) -> Result:
+        solved, self._solved = self._solved, None
+        if solved is None or oracle.program.layout != solved.layout:
             self._kept = Kept()
-        kept = self._kept if self._solved is not None else None
+        kept = None if solved is None else self._kept
         result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory, kept)
+        if result.status.startswith("optimal") and isinstance(result.answer.multipliers, Duals):
+            self._solved, self._kept.multipliers = oracle.program, result.answer.multipliers
+        return result
+
+    def _multipliers(self, compiled: Compiled, result: Result) -> Multipliers:
+        """Of the model as it was written."""
         duals = result.answer.multipliers
-        is_solved = result.status.startswith("optimal") and isinstance(duals, Duals)
-        self._solved = form.program if is_solved else None
-        self._kept.multipliers = duals if isinstance(duals, Duals) else None
         if not isinstance(duals, Duals):
-            multipliers = _as_written(compiled, result, None)
-        elif self._written is None:
-            multipliers = PenalisedMultipliers(form, duals)
-        else:
-            multipliers = self._written.restored(duals, _objective_weight(result))
-        return _solution(problem, compiled, result, multipliers, setup)
-
-    def _compile(self, problem: Any, fom: str | None) -> Compiled:
-        """A first solve takes the Parameters for numbers. Once they change, a template is worth its cost."""
-        last, self._compiled = self._compiled, None
-        snapshot = Snapshot.of(problem, last.snapshot if last else None)
-        last = last if last is not None and last.presolved_for == fom else None
-        changed = snapshot.changed_since(last.snapshot) if last else None
-        if last is not None and changed is not None:
-            self._compiled = self._follow(problem, snapshot, last, changed) if changed else last
-        self._compiled = self._compiled or self._compile_numbers(problem, snapshot, fom, last)
-        return self._compiled
-
-    def _compile_numbers(self, problem: Any, snapshot: Snapshot, fom: str | None, last: Compiled | None) -> Compiled:
-        self._matrices = Matrices(self._matrices)
-        model = build_model(problem, self._matrices)
-        presolved = _presolve(snapshot, fom, last, model)
-        written = penalise(model)
-        return Compiled(snapshot, fom, model, written, presolved, penalise(presolved.reduced) if presolved else written)
-
-    def _follow(self, problem: Any, snapshot: Snapshot, last: Compiled, changed: set[int]) -> Compiled | None:
-        """From a template. None if there is none that holds for these values."""
-        fom, template = last.presolved_for, last.template
-        try:
-            if template is not None:
-                template.refresh(changed)
-                self._templates.succeeded()
-            elif fom in (None, "quasi_newton") and not Sharded.alive and self._templates.is_due():
-                template = self._new_template(problem, snapshot, last, changed)
-            else:
-                return None
-        except Outdated:
-            self._templates.failed()
-            return None
-        return Compiled(snapshot, fom, template.model, template.written, template.presolved, template.form, template)
-
-    def _new_template(self, problem: Any, snapshot: Snapshot, last: Compiled, changed: set[int]) -> Template:
-        self._matrices = Matrices(self._matrices)
-        template = Template(problem, self._matrices, changed, partial(_presolve, snapshot, last.presolved_for, last))
-        if template.form.program.tape.variables > MOST_GROWTH * last.form.program.tape.variables + FEW_VARIABLES:
-            raise Outdated
-        return template
+            return _as_written(compiled, result, None)
+        if self._written is None:
+            return PenalisedMultipliers(compiled.form, duals)
+        return self._written.restored(duals, _objective_weight(result))
 
     @stage("scales")
     def _oracle(self, compiled: Compiled, feasible: bool) -> tuple[SmoothedOracle, Memory | None]:
@@ -192,11 +141,10 @@ class Session:
         return oracle, memory
 
 
-@stage("presolve")
-def _presolve(snapshot: Snapshot, fom: str | None, last: Compiled | None, model: Model) -> Presolved | None:
-    # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
-    is_bare = last is not None and last.presolved is None and snapshot.same_signs(last.snapshot)
-    return None if fom is None or is_bare else presolve(model, fom)
+def _is_final(solution: Solution) -> bool:
+    """Whether the solve has a verdict, or was ended by the user."""
+    has_verdict = solution.status in (names.OPTIMAL, names.INFEASIBLE, names.UNBOUNDED)
+    return has_verdict or any(ended_by(solution, limit) for limit in LIMITS)
 
 
 def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:

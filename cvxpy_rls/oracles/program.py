@@ -54,7 +54,14 @@ class Program(Record):
     def layout(self) -> list[object]:
         """Equal where the state of one program's nodes and functions fits the other's."""
         nodes = [
-            (index, type(node.rule), type(getattr(node.rule, "dual_set", None)), node.role, node.width, node.parts.tolist())
+            (
+                index,
+                type(node.rule),
+                type(getattr(node.rule, "dual_set", None)),
+                node.role,
+                node.width,
+                node.parts.tolist(),
+            )
             for index, node in self.tape.nodes.items()
         ]
         return [self.tape.sizes, self.functions, nodes]

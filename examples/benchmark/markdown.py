@@ -135,6 +135,20 @@ def small(rows: dict[str, Results]) -> str:
     return table(["solver", "milliseconds"], [[TITLES[name], seconds(r, 1e-3)] for name, r in results.items()])
 
 
+def sweeps(rows: dict[str, Results]) -> str:
+    def cell(result: Result | None) -> str:
+        if result is None:
+            return "-"
+        return figure(1e3 * result["seconds"]) + ("" if result["right"] else f", off by {result['error']:.0e}")
+
+    lines = [
+        [f"`{name}`", f"{r['RLS']['variables']:,}", f"{r['RLS']['solves']:,}"]
+        + [cell(r.get(solver)) for solver in ("RLS", "OSQP", "CLARABEL")]
+        for name, r in rows.items()
+    ]
+    return table(["sweep", "variables", "solves", "RLS, ms", "OSQP, ms", "Clarabel, ms"], lines)
+
+
 def accuracy(rows: dict[str, Results]) -> str:
     def reached(result: Result) -> str:
         count = result["digits"]
@@ -190,5 +204,5 @@ def specialists(rows: dict[str, Results]) -> str:
 
 TABLES: dict[str, Callable[[Any], str]] = {
     part.__name__: part
-    for part in [problems, growth, small, accuracy, imports, threads, products, batching, specialists]
+    for part in [problems, growth, small, sweeps, accuracy, imports, threads, products, batching, specialists]
 }

@@ -21,6 +21,7 @@ from examples.batching.timing import COLUMNS, COPIES, ROWS, round_seconds
 from examples.benchmark.catalogue import FITS, Source, ten_variables
 from examples.benchmark.measure import Limits, Result, available_cores, measure, repeated
 from examples.benchmark.specialists import SPECIALISTS
+from examples.benchmark.sweeps import FEWEST_SOLVES, SWEEPS, time_sweep
 from examples.benchmark.verdicts import REFERENCE_DIGITS, digits, judge
 from examples.data import generated
 
@@ -141,6 +142,13 @@ def small(plan: Plan) -> Rows:
     yield "ten_variables", plan.labelled(results, "ten_variables")
 
 
+def sweeps(plan: Plan) -> Rows:
+    """OSQP comes with RLS, so it is always here."""
+    for name, sweep in SWEEPS.items():
+        solvers = ["RLS", "OSQP", *(peer for peer in plan.peers if peer == "CLARABEL")]
+        yield name, time_sweep(sweep, max(round(sweep.solves * min(plan.source.scale, 1.0)), FEWEST_SOLVES), solvers)
+
+
 def accuracy(plan: Plan) -> Rows:
     for name in (name for name in ACCURACY_PROBLEMS if name in plan.problems):
         build = plan.source.builder(name)
@@ -211,5 +219,5 @@ def specialists(plan: Plan) -> Rows:
 
 PARTS: dict[str, Callable[[Plan], Rows]] = {
     part.__name__: part
-    for part in [problems, growth, small, accuracy, imports, threads, products, batching, specialists]
+    for part in [problems, growth, small, sweeps, accuracy, imports, threads, products, batching, specialists]
 }

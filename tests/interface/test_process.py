@@ -16,7 +16,7 @@ from fits import error_limited
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cvxpy_rls
-from cvxpy_rls.interface import session
+from cvxpy_rls.interface import compiling
 from cvxpy_rls.oracles.maps import strips
 from cvxpy_rls.runtime.quiet import without_warnings
 
@@ -83,7 +83,7 @@ def test_ctrl_c_ends_a_solver_path(when, monkeypatch):
         signal.raise_signal(signal.SIGINT)
 
     if when == "compiling":
-        monkeypatch.setattr(session, "penalise", interrupt)
+        monkeypatch.setattr(compiling, "penalise", interrupt)
     problem = error_limited()
     assert problem.solve(solver_path=[("RLS", {"callback": interrupt}), "CLARABEL"]) == problem.objective.value
     assert (problem.status, problem.solver_stats.solver_name) == ("user_limit", "RLS")

@@ -9,7 +9,7 @@ from judges import needs
 from numpy.testing import assert_array_equal
 
 import cvxpy_rls
-from cvxpy_rls.interface import session
+from cvxpy_rls.interface import compiling
 
 
 def cost_per_unit(hours=500, shift=0.0):
@@ -23,13 +23,13 @@ def cost_per_unit(hours=500, shift=0.0):
 
 @pytest.mark.parametrize("shift", [0.0, 3.0, -100.0])
 def test_the_subproblems_get_no_variable_for_each_row(shift, monkeypatch):
-    original, sizes = session.build_model, []
+    original, sizes = compiling.build_model, []
 
     def build(problem, matrices):
         sizes.append(sum(variable.size for variable in problem.variables()))
         return original(problem, matrices)
 
-    monkeypatch.setattr(session, "build_model", build)
+    monkeypatch.setattr(compiling, "build_model", build)
     problem, optimum = cost_per_unit(shift=shift)
     assert problem.solve(solver="RLS", qcp=True) == pytest.approx(optimum, rel=1e-5)
     assert problem.status == "optimal"

@@ -10,7 +10,7 @@ from judges import assert_agrees, solve_with_clarabel
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpy_rls
-from cvxpy_rls.interface import session
+from cvxpy_rls.interface import compiling, session
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -57,7 +57,7 @@ def test_short_solves_add_up_to_the_optimum(name):
 def test_an_unchanged_problem_is_not_compiled_again(name, monkeypatch):
     problem, options = MODELS[name](1.0)
     value, cold = problem.solve(solver="RLS", **options), passes(problem)
-    monkeypatch.delattr(session, "build_model")
+    monkeypatch.delattr(compiling, "build_model")
     assert problem.solve(solver="RLS", **options) == pytest.approx(value, rel=1e-5)
     assert passes(problem) <= cold / 2
 

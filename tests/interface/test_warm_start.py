@@ -6,7 +6,7 @@ import pytest
 from fits import classified, error_limited, logistic, passes
 from numpy.testing import assert_array_equal
 
-from cvxpy_rls.interface import session
+from cvxpy_rls.interface import compiling
 
 
 def lasso(limit):
@@ -61,7 +61,7 @@ def test_a_jump_is_solved_as_well(model):
 def test_an_unchanged_problem_is_not_compiled_again(monkeypatch):
     problem = error_limited()
     first = problem.solve(solver="RLS"), passes(problem)
-    monkeypatch.delattr(session, "build_model")
+    monkeypatch.delattr(compiling, "build_model")
     assert problem.solve(solver="RLS") == pytest.approx(first[0], abs=1e-6)
     assert passes(problem) <= first[1] / 3
 

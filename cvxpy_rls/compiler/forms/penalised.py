@@ -77,7 +77,9 @@ class Plan:
         for role in (Role.CONSTRAINT, Role.DOMAIN):
             if chosen := [c for c in self._penalties if c.role is role and isinstance(c.cone, Nonnegative | Free)]:
                 self.box_rows[role] = stack([c.argument for c in chosen])
-                self._is_equality[role] = np.repeat([isinstance(c.cone, Free) for c in chosen], [c.groups for c in chosen])
+                self._is_equality[role] = np.repeat(
+                    [isinstance(c.cone, Free) for c in chosen], [c.groups for c in chosen]
+                )
 
         self._function_sides = np.array([np.max(c.side) for c in self._functions])
         self._sides: dict[int, Array] = {}

@@ -102,7 +102,9 @@ def _scaled(walk: Walker, expression: Any, constant: Any, shape: tuple[int, ...]
     """Times the constant, to the power 1 or -1."""
     if walk.follows(constant):
         is_scalar = type(constant).__name__ == "Promote"
-        return walk.scaled_by_varying(constant.args[0] if is_scalar else constant, walk.broadcast(expression, shape), shape, power)
+        return walk.scaled_by_varying(
+            constant.args[0] if is_scalar else constant, walk.broadcast(expression, shape), shape, power
+        )
     factor = walk.array(constant) if power == 1 else np.asarray(1 / walk.array(constant))
     require_finite(factor)
     function = walk.broadcast(expression, shape)

@@ -58,7 +58,11 @@ def _constrain(walk: Walker, leaf: Any, function: Affine, attributes: set[str]) 
         at_most_zero(walk, entries)
     if "bounds" in attributes:
         for sign, bound in zip((-1.0, 1.0), leaf.bounds, strict=True):
-            if isinstance(bound, Expression) and walk.follows(bound) and not attributes & {*MIRRORED, "diag", "sparsity"}:
+            if (
+                isinstance(bound, Expression)
+                and walk.follows(bound)
+                and not attributes & {*MIRRORED, "diag", "sparsity"}
+            ):
                 limit = walk.broadcast(bound, leaf.shape)
                 at_most_zero(walk, (function - limit).scaled(sign), walk.side(bound, limit))
                 continue

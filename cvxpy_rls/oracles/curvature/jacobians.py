@@ -59,7 +59,11 @@ class Jacobians:
     @cached_property
     def whole(self) -> bool:
         size = self._tape.variables
-        if size > WHOLE_VARIABLES or size * sum(layer.size for layer in self._tape.layers()) > WHOLE_ENTRIES or self.opaque:
+        if (
+            size > WHOLE_VARIABLES
+            or size * sum(layer.size for layer in self._tape.layers()) > WHOLE_ENTRIES
+            or self.opaque
+        ):
             return False
         return size <= SPARSE_FROM or max(self.widths, default=0.0) > SPARSE_BELOW * size
 

@@ -45,6 +45,11 @@ LEAST_DIAGONAL = 1e-6
 # may go on. Of 16 trades with a cost of turnover, 5 converge with 1 and all with this. Curved sets do best with 1.
 STICKY = 100.0
 
+# With more entries under kinked atoms than this, as in a hinge loss on tall data, any step carries more of them across
+# their kinks than it can hold there, and the steps cycle.
+KINKS_PER_VARIABLE = 8
+FEW_KINKS = 300
+
 
 class Estimate(NamedTuple):
     """A point and slopes, evaluated."""
@@ -65,6 +70,9 @@ class Unsuitable(np.linalg.LinAlgError):
 
 def takes(tape: Tape) -> bool:
     """A matrix's spectrum has a dense curvature. Other kinds of smoothing have no equation for their slopes."""
+    kinks = sum(node.layer.size for node in tape.nodes.values() if node.rule.kinked)
+    if kinks > KINKS_PER_VARIABLE * tape.variables + FEW_KINKS:
+        return False
     return not any(
         node.rule.footprint(node.width).is_spectral
         or (node.rule.smoothing is Smoothing.CENTRED and not isinstance(node.rule, Support))
@@ -102,7 +110,9 @@ class TapeConditions:
     def first(self, x: Array, multipliers: Duals | None) -> Estimate:
         if multipliers is None:
             nodes = self._tape.nodes
-            slopes = {i: np.full((node.width, 1), np.nan if node.role is Role.ATOM else 0.0) for i, node in nodes.items()}
+            slopes = {
+                i: np.full((node.width, 1), np.nan if node.role is Role.ATOM else 0.0) for i, node in nodes.items()
+            }
             multipliers = Duals(np.zeros(len(self._function_mu)), slopes)
         return self._evaluate(x, multipliers.functions, multipliers.gradients)
 

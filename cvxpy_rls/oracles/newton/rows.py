@@ -53,7 +53,9 @@ class Rows:
 
     def has_pattern_of(self, other: "Rows") -> bool:
         pairs = ((self.parts[index], other.parts[index]) for index in self.spans)
-        return all(a is b or (np.array_equal(a.rows, b.rows) and np.array_equal(a.columns, b.columns)) for a, b in pairs)
+        return all(
+            a is b or (np.array_equal(a.rows, b.rows) and np.array_equal(a.columns, b.columns)) for a, b in pairs
+        )
 
     def pattern(self) -> tuple[Array, Array]:
         """The row and the column of each triplet."""
@@ -82,7 +84,9 @@ class Rows:
             if block == 0:
                 parts.append(Triplets(rows, columns, values))
             elif block - 1 in self.spans:
-                parts.append(Triplets(rows, columns + self._tape.variables + self.spans[block - 1].groups.start, values))
+                parts.append(
+                    Triplets(rows, columns + self._tape.variables + self.spans[block - 1].groups.start, values)
+                )
             else:
                 parts.append(_product(Triplets(rows, columns, values), self.parts[block - 1], self._tape.sizes[block]))
         return parts[0] if len(parts) == 1 else Triplets(*map(np.concatenate, zip(_NONE, *parts, strict=True)))
@@ -129,7 +133,9 @@ class Sizes:
             if not count:
                 continue
             scaled = part.values * columns[part.columns]
-            norms = np.sqrt(np.bincount(part.rows, scaled * scaled, count)).reshape(-1, span.groups.stop - span.groups.start)
+            norms = np.sqrt(np.bincount(part.rows, scaled * scaled, count)).reshape(
+                -1, span.groups.stop - span.groups.start
+            )
             typical = norms.max(axis=0)
             typical[typical == 0] = 1.0
             norms = np.where(norms > 0, norms, typical)
