@@ -6,9 +6,9 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from cvxpy_rls.active_system import NewtonSystem, Pattern
 from cvxpy_rls.arrays import Array, Matrix, norm
 from cvxpy_rls.conic_form import ConicForm, Dialect, Outline, Tangents
-from cvxpy_rls.newton_system import NewtonSystem, Pattern
 
 # A sum cancels to its rounding when it is below this share of its terms: some fifty units in the last place.
 ROUNDING = 1e-14
@@ -244,7 +244,7 @@ class ConicSource(Protocol[P]):
         """With only the rows that matter near these points. None if that leaves many."""
 
     def conditions(self, earlier: Any) -> Conditions:
-        """Those of a problem with the same layout, if given, lend their pattern. It raises `LinAlgError` if it has none."""
+        """Earlier ones of the same layout lend their pattern. It raises `LinAlgError` if the problem has none."""
 
     def tangent_point(self, estimate: Any) -> tuple["Smoothed[P]", P]:
         """As `touching`, for an estimate of its `conditions`."""

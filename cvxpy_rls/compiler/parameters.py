@@ -7,6 +7,7 @@ read, so what it does holds for all values. The one thing that it may ask is a s
 A rule that needs the numbers themselves, as of an exponent, pins their Parameters, which then must not change.
 """
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Set
 from typing import Any
 
@@ -19,6 +20,9 @@ from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, LinearMap
 # A constant term of this size stays a number. It may stand for no bound at all, or take the digits of a hinge.
 HUGE_CONSTANT = 1e8
 
+# After so many changes of a Parameter's sign, presolve is no longer told it, so that they cost no more compilations.
+MOST_SIGN_CHANGES = 2
+
 
 class Outdated(Exception):
     """The graph does not hold, or would be too large, for these values of the Parameters."""
@@ -27,10 +31,10 @@ class Outdated(Exception):
 class Varying(LinearMap):
     """A matrix that `read` gives anew whenever its Parameters change. A vector stands for a diagonal."""
 
-    def __init__(self, read: Callable[[], Matrix], parameters: Set[int], first: int | None) -> None:
+    def __init__(self, read: Callable[[], Matrix], parameters: Set[int], first: int | None, tells_sign: bool) -> None:
         """Its entries lie in `Parameters.numbers` from `first` on. None if it is too large to be folded into links."""
         self._read, self.parameters, self.first = read, parameters, first
-        self._promised_sign = 0
+        self._tells_sign, self._promised_sign = tells_sign, 0
         self.update()
         self.shape = self.current.shape
 
@@ -49,7 +53,7 @@ class Varying(LinearMap):
 
     @property
     def sign(self) -> int:
-        self._promised_sign = self.current.sign
+        self._promised_sign = self.current.sign if self._tells_sign else 0
         return self._promised_sign
 
     @property
@@ -79,7 +83,7 @@ class VaryingTerm(Varying):
     def __init__(self, read: Callable[[], Array], parameters: Set[int], first: int) -> None:
         values = read().reshape(-1)
         self.huge = np.where(np.abs(values) < HUGE_CONSTANT, 0.0, values)
-        super().__init__(read, parameters, first)
+        super().__init__(read, parameters, first, tells_sign=False)  # it multiplies no variable
 
     def update(self) -> None:
         values = self._read().reshape(-1)
@@ -89,11 +93,6 @@ class VaryingTerm(Varying):
         self.array = np.where(is_ordinary, values, 0.0)[:, None]
         self.current = Dense(self.array)
 
-    @property
-    def sign(self) -> int:
-        """It multiplies no variable, so no reduction gains by its sign."""
-        return 0
-
 
 class Parameters:
     """What one walk has read of a problem's Parameters.
@@ -102,7 +101,9 @@ class Parameters:
     tape is linear in them.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sign_changes: Counter[int]) -> None:
+        """`sign_changes` counts, by id, how often each Parameter has broken a promise of its sign. It is added to."""
+        self._sign_changes = sign_changes
         self.count = 1
         self.numbers = np.ones(1)
         self._maps: dict[Hashable, tuple[Any, Varying]] = {}  # holding the expression keeps its id in use
@@ -125,7 +126,9 @@ class Parameters:
         """Uses of one expression in the same `role` share a map."""
         key = id(expression), role, is_folded
         if key not in self._maps:
-            self._add(key, expression, Varying(read, _ids(expression), self.count if is_folded else None))
+            ids = _ids(expression)
+            tells_sign = all(self._sign_changes[each] < MOST_SIGN_CHANGES for each in ids)
+            self._add(key, expression, Varying(read, ids, self.count if is_folded else None, tells_sign))
         return self._maps[key][1]
 
     def _add(self, key: Hashable, expression: Any, matrix: Varying) -> None:
@@ -148,7 +151,7 @@ class Parameters:
         self.numbers = np.ones(self.count)
         self._store([matrix for _, matrix in self._maps.values()])
 
-    def update(self, changed: Set[int], signs_matter: bool) -> Array:
+    def update(self, changed: Set[int]) -> Array:
         """Read the Parameters with these ids again, and mark the numbers that they reach. It may raise `Outdated`."""
         self.require_free(changed)
         maps = [matrix for _, matrix in self._maps.values() if changed & matrix.parameters]
@@ -157,7 +160,8 @@ class Parameters:
                 matrix.update()
             except NotFiniteError:
                 raise Outdated from None
-            if signs_matter and not matrix.keeps_promised_sign:
+            if not matrix.keeps_promised_sign:
+                self._sign_changes.update(matrix.parameters)
                 raise Outdated
         return self._store(maps)
 

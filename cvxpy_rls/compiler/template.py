@@ -4,7 +4,7 @@ The graphs and presolve's way back read the Parameters through live maps. A tape
 makes a new tape, which shares with the last one every stage, link and offset that the value does not reach.
 """
 
-from collections.abc import Callable, Set
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,28 @@ import numpy as np
 from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices
-from cvxpy_rls.compiler.expansion import Expanded, Expander
 from cvxpy_rls.compiler.forms.penalised import Penalised, Plan
-from cvxpy_rls.compiler.model import Model, build_model
+from cvxpy_rls.compiler.model import build_model
+from cvxpy_rls.compiler.multiplied_out import Expanded, Expander
 from cvxpy_rls.compiler.parameters import Outdated, Parameters, Varying
-from cvxpy_rls.compiler.presolve.way_back import Presolved
+from cvxpy_rls.compiler.presolve.reduce import presolve
 from cvxpy_rls.oracles.program import cone_of
 from cvxpy_rls.oracles.tape import Layer, Node, Product, Role, Tape
+from cvxpy_rls.runtime.stopwatch import stage
 
 
 class Template:
     """Making or refreshing one may raise `Outdated`, after which it is of no use."""
 
     def __init__(
-        self, problem: Any, matrices: Matrices, changing: Set[int], presolve: Callable[[Model], Presolved | None]
+        self, problem: Any, matrices: Matrices, parameters: Parameters, changing: Set[int], fom: str | None
     ) -> None:
-        """`changing` has the ids of Parameters that it must be able to follow."""
-        self._parameters = parameters = Parameters()
+        """`parameters` is new, and `changing` has the ids of those that it must follow. No `fom` means no presolve."""
+        self._parameters = parameters
         self.model = build_model(problem, matrices, parameters)
         parameters.require_free(changing)
-        self.presolved = presolve(self.model)
+        with stage("presolve"):
+            self.presolved = None if fom is None else presolve(self.model, fom)
         models = [self.model, self.presolved.reduced] if self.presolved else [self.model]
         self._forms = [_LiveForm(Plan(model), parameters) for model in models]
         parameters.close()
@@ -49,7 +51,7 @@ class Template:
 
     def refresh(self, changed: Set[int]) -> None:
         """Given the ids of the Parameters whose values may have changed."""
-        is_new = self._parameters.update(changed, signs_matter=self.presolved is not None)
+        is_new = self._parameters.update(changed)
         for form in self._forms:
             form.refresh(self._parameters.numbers, is_new)
 

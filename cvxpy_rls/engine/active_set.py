@@ -5,7 +5,7 @@ are then held, and those whose multipliers have the wrong sign are let go. This 
 which is a semismooth Newton method (Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002). It ends in a few steps
 from a nearby solution, but may cycle from afar, so it gives up early and the usual algorithm stands behind it.
 
-See `newton_system` for the equations of a step.
+See `active_system` for the equations of a step.
 """
 
 import math
@@ -19,6 +19,7 @@ from cvxpy_rls.engine.claims.judge import Candidate, tangent_evidence
 from cvxpy_rls.engine.claims.termination import Answer
 from cvxpy_rls.engine.progress import AlgorithmName
 from cvxpy_rls.linalg.kkt.refined import RefinedSystem
+from cvxpy_rls.linalg.metric import MOST_BYTES
 from cvxpy_rls.protocol import Conditions, Duals, Estimate
 
 # The steps go on to this share of eps, and by this factor further if the judge is not content.
@@ -72,10 +73,12 @@ class ActiveSet:
             kept.budget, kept.system = 0.0, None
             raise
         if kept.system is None or kept.system.pattern is not self._conditions.pattern:
-            kept.system = RefinedSystem(self._conditions.pattern)
+            kept.system = RefinedSystem(self._conditions.pattern, MOST_BYTES)
         self._system = kept.system
         self._step_cost = self._system.costs.step + costs.level_set_step(start.problem.work, 0.0) / 3
-        if USUAL_STEPS * self._step_cost > self._budget or self._step_cost > costs.LONG_METRIC:
+        # A factor is made on this thread, so the time limit must be able to wait for it.
+        is_long = self._step_cost > costs.LONG_METRIC or self._system.costs.bytes > MOST_BYTES
+        if is_long or USUAL_STEPS * self._step_cost > self._budget:
             kept.budget, kept.system = 0.0, None
             raise np.linalg.LinAlgError("The factor would cost too much.")
         kept.conditions = self._conditions

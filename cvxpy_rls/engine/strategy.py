@@ -190,7 +190,7 @@ class Strategy:
     def _active_set_budget(self) -> float:
         """A step costs what one of the interior-point method does, so only the level-set method may be cheaper."""
         outline = self._conic.outline
-        if self._is_data or outline.decompositions:
+        if self._is_data or outline.decompositions or self._setup[0] > costs.LONG_METRIC:
             return 0.0
         if self._start.memory is not None and self._start.memory.algorithm != self._level_set.name:
             return math.inf

@@ -1,13 +1,13 @@
 """When a problem is compiled, and when what was compiled is only given new numbers."""
 
-from functools import partial
+from collections import Counter
 from typing import Any, NamedTuple
 
 from cvxpy_rls.backoff import Backoff
 from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import Penalised, penalise
 from cvxpy_rls.compiler.model import Model, build_model
-from cvxpy_rls.compiler.parameters import Outdated
+from cvxpy_rls.compiler.parameters import Outdated, Parameters
 from cvxpy_rls.compiler.presolve.reduce import presolve
 from cvxpy_rls.compiler.presolve.way_back import Presolved
 from cvxpy_rls.compiler.template import Template
@@ -42,6 +42,7 @@ class Compiler:
         self._matrices = Matrices()
         self._last: Compiled | None = None
         self._templates = Backoff()
+        self._sign_changes: Counter[int] = Counter()
 
     def compile(self, problem: Any, fom: str | None) -> Compiled:
         last, self._last = self._last, None
@@ -61,7 +62,10 @@ class Compiler:
     def _with_numbers(self, problem: Any, snapshot: Snapshot, fom: str | None, last: Compiled | None) -> Compiled:
         self._matrices = Matrices(self._matrices)
         model = build_model(problem, self._matrices)
-        presolved = _presolve(snapshot, fom, last, model)
+        # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
+        is_bare = last is not None and not (last.presolved or last.template) and snapshot.same_signs(last.snapshot)
+        with stage("presolve"):
+            presolved = None if fom is None or is_bare else presolve(model, fom)
         written = penalise(model)
         return Compiled(snapshot, fom, model, written, presolved, penalise(presolved.reduced) if presolved else written)
 
@@ -73,7 +77,7 @@ class Compiler:
                 template.refresh(changed)
                 self._templates.succeeded()
             elif fom in (None, "quasi_newton") and not Sharded.alive and self._templates.is_due():
-                template = self._new_template(problem, snapshot, last, changed)
+                template = self._new_template(problem, last, changed)
             else:
                 return None
         except Outdated:
@@ -81,16 +85,9 @@ class Compiler:
             return None
         return Compiled(snapshot, fom, template.model, template.written, template.presolved, template.form, template)
 
-    def _new_template(self, problem: Any, snapshot: Snapshot, last: Compiled, changed: set[int]) -> Template:
+    def _new_template(self, problem: Any, last: Compiled, changed: set[int]) -> Template:
         self._matrices = Matrices(self._matrices)
-        template = Template(problem, self._matrices, changed, partial(_presolve, snapshot, last.presolved_for, last))
+        template = Template(problem, self._matrices, Parameters(self._sign_changes), changed, last.presolved_for)
         if template.form.program.tape.variables > MOST_GROWTH * last.form.program.tape.variables + FEW_VARIABLES:
             raise Outdated
         return template
-
-
-@stage("presolve")
-def _presolve(snapshot: Snapshot, fom: str | None, last: Compiled | None, model: Model) -> Presolved | None:
-    # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
-    is_bare = last is not None and last.presolved is None and snapshot.same_signs(last.snapshot)
-    return None if fom is None or is_bare else presolve(model, fom)

@@ -93,7 +93,7 @@ class WrittenModel:
         return norm(gradient * self._presolved.scales(scale, np.abs(check.written)))
 
     def restored(self, duals: Duals, weight: float) -> Multipliers:
-        """The written model's, for this weight on the objective. Those of a claim are asked for again to be returned."""
+        """The written model's, for this weight on the objective. A claim's are kept, to be returned."""
         last = self._restored_duals
         if last is None or last[0] is not duals or last[1] != weight:
             self.tape.sweeps += 2  # one to restore them, and one to use them

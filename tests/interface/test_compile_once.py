@@ -128,6 +128,13 @@ def test_a_sign_that_presolve_relied_on_is_watched():
     assert values == pytest.approx([2.25, 3.0, 1.3125, -np.inf, 2.25], abs=1e-5)
 
 
+def test_a_sign_that_keeps_changing_is_no_longer_relied_on(walks):
+    x, price = cp.Variable(3), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + price * x[0]), [x[0] + x[1] <= 5, cp.abs(x) <= 2])
+    assert [problem.solve(solver="RLS") for price.value in [2.0, -2.0] * 10] == pytest.approx([-1] * 20, abs=1e-5)
+    assert len(walks) <= 7
+
+
 @pytest.mark.parametrize("atom", [cp.huber, cp.quad_over_lin, cp.rel_entr])
 def test_a_parameter_inside_an_atom_is_seen_though_it_is_a_constant_too(atom):
     x, parameter = cp.Variable(3, nonneg=True), cp.Parameter(pos=True, value=2.0)
@@ -177,7 +184,7 @@ def test_a_tolerance_shrinks_with_its_limit():
     x, limit = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x + 1e6)), [x >= limit])
     for limit.value in np.array([[1e6, 1, 1], [2e6, 1, 1], [1, 1, 2e6]]):
-        problem.solve(solver="RLS")
+        problem.solve(solver="RLS", presolve=False)
         (sides,) = problem._solver_cache["RLS"]._solved.sides.values()
         assert sides == pytest.approx(limit.value)
 

@@ -37,16 +37,16 @@ PATHS = {
 
 
 @pytest.mark.parametrize("model", PATHS)
-def test_a_path_saves_passes(model):
+def test_a_path_saves_steps(model):
     """A hinge loss on many rows saves least: each step puts quite other rows at the kink."""
     limit = cp.Parameter(nonneg=True, value=0.3)
     warm, cold, counts = PATHS[model](limit), PATHS[model](limit), []
     warm.solve(solver="RLS")
     for limit.value in 0.3 * 0.99 ** np.arange(1, 9):
         assert warm.solve(solver="RLS") == pytest.approx(cold.solve(solver="RLS", warm_start=False), rel=1e-5, abs=1e-5)
-        counts.append([passes(warm), passes(cold)])
-    warm_passes, cold_passes = np.sum(counts, axis=0)
-    assert warm_passes < cold_passes * (0.6 if model == "hinge" else 0.5)
+        counts.append([warm.solver_stats.num_iters, cold.solver_stats.num_iters])
+    warm_steps, cold_steps = np.sum(counts, axis=0)
+    assert warm_steps < cold_steps * (0.6 if model == "hinge" else 0.5)
 
 
 @pytest.mark.parametrize("model", PATHS)

@@ -6,10 +6,10 @@ from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.bounds import find_bounds
-from cvxpy_rls.compiler.expansion import is_folded
 from cvxpy_rls.compiler.forms.linker import Linker, Place
 from cvxpy_rls.compiler.graph import Application, Constraint, Graph, Source
 from cvxpy_rls.compiler.model import Model
+from cvxpy_rls.compiler.multiplied_out import is_folded
 from cvxpy_rls.cones.free import Free
 from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.oracles.program import Bounds, Program

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from cvxpy_rls.active_system import NewtonSystem, Pattern
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.linalg.kkt.sparse_factor import SolveBoth
 from cvxpy_rls.linalg.kkt.system import cheapest_factor
-from cvxpy_rls.newton_system import NewtonSystem, Pattern
 from cvxpy_rls.runtime.stopwatch import stage
 
 # About the root of the rounding unit, so that a refinement gains as many digits as the factor's rounding leaves.
@@ -24,10 +24,12 @@ GOOD_FALL = 0.25
 
 class RefinedSystem:
     @stage("factors")
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, memory: float) -> None:
         self.pattern = pattern
         self._transposed = pattern.matrix.T  # which shares its entries
-        self.costs, self._factorisation = cheapest_factor(pattern.quadratic, pattern.matrix, pattern.is_equality)
+        self.costs, self._factorisation = cheapest_factor(
+            pattern.quadratic, pattern.matrix, pattern.is_equality, memory
+        )
         self._factored: tuple[NewtonSystem, SolveBoth] | None = None
 
     def solve(self, system: NewtonSystem, tolerance: float) -> tuple[Array, Array]:

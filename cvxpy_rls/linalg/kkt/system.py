@@ -75,10 +75,11 @@ class System:
 
 
 def cheapest_factor(
-    quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array
+    quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, memory: float
 ) -> tuple[Costs, SparseFactor | CoreFactor]:
     """For a diagonal W, which is next to zero on the hard rows."""
-    estimate, factorisation = min(_options(quadratic, matrix, is_hard, []), key=lambda option: option[0].factor)
+    options = _options(quadratic, matrix, is_hard, [], memory)
+    estimate, factorisation = min(options, key=lambda option: option[0].factor)
     assert isinstance(factorisation, SparseFactor | CoreFactor)
     return estimate, factorisation
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_rls.active_system import Pattern
 from cvxpy_rls.arrays import Array, flat_index
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.cones.free import Free
-from cvxpy_rls.newton_system import Pattern
-from cvxpy_rls.oracles.newton.rows import Rows, Sizes
+from cvxpy_rls.oracles.newton.node_rows import Rows, Sizes
 from cvxpy_rls.oracles.tape import Tape
 from cvxpy_rls.sets.base import Blocks
 

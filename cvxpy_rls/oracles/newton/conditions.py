@@ -23,12 +23,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpy_rls.active_system import SLACK, NewtonSystem, Pattern
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.atoms.support import Support
-from cvxpy_rls.newton_system import SLACK, NewtonSystem, Pattern
 from cvxpy_rls.oracles.newton.assembly import Assembly
-from cvxpy_rls.oracles.newton.rows import Rows, Sizes
+from cvxpy_rls.oracles.newton.node_rows import Rows, Sizes
 from cvxpy_rls.oracles.scales.calibration import FIRST_PENALTY, Calibration
 from cvxpy_rls.oracles.tape import Adjoints, Affines, Node, Role, Sweep, Tape
 from cvxpy_rls.protocol import Duals

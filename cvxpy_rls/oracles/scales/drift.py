@@ -10,7 +10,7 @@ MOST_SHRINKING = 10.0
 
 
 def has_shrunk_row(program: Program, earlier: Program, calibration: Calibration) -> bool:
-    """Given an earlier program of the same layout, whose rows had not. An array may keep its size as one row loses it."""
+    """Given an earlier program of the same layout, whose rows had not. An array's size does not show it."""
     tape = program.tape
     stages = zip(tape.stages, earlier.tape.stages, strict=True)
     has_new_product = any(isinstance(stage, Product) and stage is not before for stage, before in stages)

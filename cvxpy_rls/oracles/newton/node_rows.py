@@ -29,7 +29,7 @@ class Rows:
     def __init__(self, tape: Tape, earlier: "Rows | None") -> None:
         """It shares what it can with those of an earlier tape of the same layout."""
         self._tape = tape
-        self.spans = earlier.spans if earlier else _spans(tape)
+        self.spans: dict[int, Span] = earlier.spans if earlier else _spans(tape)
         self.parts: dict[int, Triplets] = {}  # by stage; a product's are those of its outputs
         is_new = [earlier is None] + [False] * len(tape.stages)  # by block
         for index, layer in enumerate(tape.layers()):
