@@ -33,7 +33,7 @@ COLUMN_FLOP = 1.4
 # and each block of pivots in a batch of panels. Then a solve: for each entry, each row of a panel, and each such block.
 PANEL_FLOP = 0.2
 PANEL_ENTRY = 12.0
-UPDATE_ENTRY = 7.0
+UPDATE_ENTRY = 5.0
 PANEL = 1500.0
 BATCH_FACTOR = 3e5
 PANEL_SOLVE_ENTRY = 2.5

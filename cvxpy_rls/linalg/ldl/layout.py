@@ -16,7 +16,7 @@ from cvxpy_rls.linalg.ldl.supernodes import Batch, Supernodes
 from cvxpy_rls.runtime.waiting import checkpoint
 
 # An update is formed in strips of at most this many rows, which leaves out most of its lower triangle.
-STRIP = 128
+STRIP = 64
 
 
 class Strip(NamedTuple):

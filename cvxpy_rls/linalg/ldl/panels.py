@@ -22,7 +22,7 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.runtime.waiting import checkpoint
 
 # Pivots in a block. SciPy's BLAS starts no threads on a square this small, where they would fight NumPy's.
-BLOCK = 64
+BLOCK = 48
 
 # Calling LAPACK for one square takes as long as this many steps of an elimination of all the squares together.
 STEPS_PER_CALL = 4
