@@ -48,7 +48,7 @@ def inverse(values: Array) -> Array:
 
 def compact(values: Array) -> Array | float:
     """One number where all the entries are the same."""
-    return float(values[0]) if (values == values[0]).all() else values
+    return float(values[0]) if values[0] == values[-1] and (values == values[0]).all() else values
 
 
 def median(values: Array) -> float:

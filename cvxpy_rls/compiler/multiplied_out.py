@@ -49,10 +49,15 @@ class Expanded:
     def __init__(self, rows: Array, columns: Array, coefficients: Sums, constants: Sums) -> None:
         self._rows, self._columns = rows, columns
         self.coefficients, self.constants = coefficients, constants
+        self._is_kept: Array | None = None
 
     def at(self, numbers: Array) -> Affine:
-        function = Affine(self._rows, self._columns, self.coefficients.at(numbers), self.constants.at(numbers))
-        return function if function.values.all() else function.only(function.values != 0)
+        """Its `rows` are the very same array for as long as the same coefficients are zero."""
+        values = self.coefficients.at(numbers)
+        is_kept = values != 0
+        if self._is_kept is None or (is_kept != self._is_kept).any():
+            self._is_kept, self._pattern = is_kept, (self._rows[is_kept], self._columns[is_kept])
+        return Affine(*self._pattern, values[is_kept], self.constants.at(numbers))
 
 
 class Expander:

@@ -5,13 +5,14 @@ makes a new tape, which shares with the last one every stage, link and offset th
 """
 
 from collections.abc import Set
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxpy_rls.arrays import Array, compact
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices
+from cvxpy_rls.compiler.forms.linker import Wiring
 from cvxpy_rls.compiler.forms.penalised import Penalised, Plan
 from cvxpy_rls.compiler.model import build_model
 from cvxpy_rls.compiler.multiplied_out import Expanded, Expander
@@ -56,6 +57,14 @@ class Template:
             form.refresh(self._parameters.numbers, is_new)
 
 
+class _Pattern(NamedTuple):
+    """Of a layer, while the same coefficients are zero."""
+
+    rows: Array  # of its function's triplets
+    wiring: Wiring
+    constant_rows: Array
+
+
 class _LiveForm:
     def __init__(self, plan: Plan, parameters: Parameters) -> None:
         self._plan, self._linker = plan, plan.linker
@@ -66,12 +75,13 @@ class _LiveForm:
         self._matrices = {
             index: matrix for index, matrix in plan.linker.matrices.items() if isinstance(matrix, Varying)
         }
-        self._constant_rows: dict[int, Array] = {}
+        self._patterns: dict[int, _Pattern] = {}
 
     def build(self, numbers: Array) -> None:
         plan = self._plan
         for index, function in self._layers.items():
-            plan.arguments[index] = self._numeric(index, function, numbers)
+            plan.arguments[index] = function.at(numbers)
+            self._wiring(index, plan.arguments[index])
         tape = self._linker.tape(plan.arguments)
         rows = plan.box_rows | {role: function.at(numbers) for role, function in self._rows.items()}
         terms = {role: plan.lone_terms(function) for role, function in rows.items()}
@@ -86,11 +96,12 @@ class _LiveForm:
         is_constant = program.constant_objective
         for index, function in self._layers.items():
             if function.coefficients.reads(is_new):
-                argument = self._numeric(index, function, numbers)
+                argument = function.at(numbers)
+                wiring = self._wiring(index, argument)
                 if index < len(stages):
-                    stages[index] = self._linker.stage(index, argument)
+                    stages[index] = self._linker.stage(index, wiring, argument)
                 else:
-                    outputs, is_constant = self._linker.layer(argument), _is_constant(argument)
+                    outputs, is_constant = wiring.layer(argument), _is_constant(argument)
             elif function.constants.reads(is_new):
                 offset = compact(function.constants.at(numbers))
                 if index < len(stages):
@@ -109,10 +120,11 @@ class _LiveForm:
             boxes[role] = self._plan.box(role, terms)
         self._finish(stages, outputs, boxes, is_constant, numbers)
 
-    def _numeric(self, index: int, function: Expanded, numbers: Array) -> Affine:
-        argument = function.at(numbers)
-        self._constant_rows[index] = np.flatnonzero(argument.lengths() == 0)
-        return argument
+    def _wiring(self, index: int, argument: Affine) -> Wiring:
+        if index not in self._patterns or self._patterns[index].rows is not argument.rows:
+            constant_rows = np.flatnonzero(argument.lengths() == 0)
+            self._patterns[index] = _Pattern(argument.rows, self._linker.wiring(argument), constant_rows)
+        return self._patterns[index].wiring
 
     def _finish(
         self, stages: list[Node | Product], outputs: Layer, boxes: dict[Role, Any], is_constant: bool, numbers: Array
@@ -121,7 +133,7 @@ class _LiveForm:
             if getattr(stages[index], "map", None) is not matrix.current:
                 stages[index] = stages[index].replaced(map=matrix.current)
         tape = Tape(self._linker.variables, stages, outputs)
-        for index, rows in self._constant_rows.items():
+        for index, (_, _, rows) in self._patterns.items():
             if len(rows) and index in tape.nodes and _fails(tape.nodes[index], rows):
                 raise Outdated
         self.form = self._plan.form(tape, boxes, is_constant, numbers)
@@ -140,5 +152,5 @@ def _fails(node: Node, rows: Array) -> bool:
     """Whether a row with no variable is violated. Only the walk and presolve can tell that from rounding."""
     if node.role is Role.ATOM or node.width > 1:
         return False
-    constants = np.broadcast_to(node.layer.offset, node.layer.size)[rows]
+    constants = node.layer.constants[rows]
     return bool((cone_of(node).support(constants[None])[0] > 0).any())

@@ -39,6 +39,11 @@ class Layer(Record):
     def links(self) -> list[Link]:
         return self.linear + self.nonlinear
 
+    @cached_property
+    def constants(self) -> Array:
+        """The offset of each entry. It is only to be read."""
+        return np.broadcast_to(self.offset, self.size)
+
 
 class Role(Enum):
     ATOM = auto()
@@ -141,7 +146,7 @@ class Tape:
             if not offsets:
                 return total
             if total is None:
-                return np.broadcast_to(layer.offset, (*batch, layer.size))
+                return np.broadcast_to(layer.offset, (*batch, layer.size)) if batch else layer.constants
             total += layer.offset
             return total
 
@@ -199,6 +204,11 @@ class Tape:
         adjoints: Adjoints = {}
         self._scatter(self.outputs.links, weights, adjoints)
         return {block: adjoint for block, adjoint in adjoints.items() if adjoint.any()}
+
+    @cached_property
+    def seeds(self) -> list[Adjoints]:
+        """Of each output alone. They are only to be read."""
+        return [self.seed(weights) for weights in np.eye(self.outputs.size)]
 
     def reverse(self, gradients: dict[int, Array], seeds: list[Adjoints], to_x: bool = True) -> list[Adjoints]:
         """Each seeded function's derivatives with respect to the nodes and x (block 0). They share the products.

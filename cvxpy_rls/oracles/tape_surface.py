@@ -34,7 +34,7 @@ class TapeSurface:
         # Row i gives function i from the outputs. The penalties, which are the last output, join the objective.
         self._mixing = np.eye(tape.outputs.size - 1, tape.outputs.size)
         self._mixing[0, -1] = 1.0
-        self._seeds = [tape.seed(weights) for weights in np.eye(tape.outputs.size)]
+        self._seeds = tape.seeds
         self._shifts: dict[int, Array] = {}
         self._function_shifts: Array | float = 0.0
 

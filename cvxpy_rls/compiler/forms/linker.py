@@ -1,11 +1,12 @@
 """From the graph to a tape: merge like atoms into one node, and store each affine function as suits its pattern."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array, compact
+from cvxpy_rls.arrays import Array, compact, flat_index
 from cvxpy_rls.compiler.affine import Affine, stack
 from cvxpy_rls.compiler.graph import Application, Graph, Multiplication, Source
 from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, LinearMap, Sparse
@@ -65,21 +66,20 @@ class Linker:
 
     def tape(self, arguments: list[Affine]) -> Tape:
         """From those of the stages, and then the outputs."""
-        stages = [self.stage(index, argument) for index, argument in enumerate(arguments[:-1])]
-        return Tape(self.variables, stages, self.layer(arguments[-1]))
+        stages = [self.stage(index, self.wiring(each), each) for index, each in enumerate(arguments[:-1])]
+        return Tape(self.variables, stages, self.wiring(arguments[-1]).layer(arguments[-1]))
 
-    def layer(self, argument: Affine) -> Layer:
-        return self._layers.build(argument)
+    def wiring(self, function: Affine) -> "Wiring":
+        return self._layers.wiring(function)
 
-    def stage(self, index: int, argument: Affine) -> Node | Product:
-        sources, layer = self._stages[index], self.layer(argument)
+    def stage(self, index: int, wiring: "Wiring", argument: Affine) -> Node | Product:
+        sources, layer = self._stages[index], wiring.layer(argument)
         first = sources[0]
         if isinstance(first, Multiplication):
             return Product(layer, first.map, first.size // first.map.shape[0])
         parts = np.array([source.size for source in sources])
         rule = first.rule.merged_with([source.rule for source in sources[1:]])
-        lone = self._layers.lone(argument, layer)
-        return Node(layer, rule, first.width, argument.size // first.width, first.role, parts, lone, first.name)
+        return Node(layer, rule, first.width, argument.size // first.width, first.role, parts, wiring.lone, first.name)
 
 
 def _blocks(graph: Graph) -> list[list[Any]]:
@@ -107,51 +107,76 @@ def _merged_argument(sources: list[Any]) -> Affine:
     return argument.summed(np.concatenate([part.reshape(-1) for part in parts]), argument.size)
 
 
+class _Wire(NamedTuple):
+    """A link but for its values."""
+
+    block: int
+    rows: slice | None
+    columns: slice | None
+    is_linear: bool
+    triplets: Array | slice  # of the function, which it takes
+    fill: Callable[[Array], LinearMap]  # from their values
+
+
+class Wiring(NamedTuple):
+    """What a layer owes to its function's pattern alone."""
+
+    wires: list[_Wire]
+    lone: Array | bool  # see `Node`
+
+    def layer(self, function: Affine) -> Layer:
+        linear, nonlinear = list[Link](), list[Link]()
+        for block, rows, columns, is_linear, triplets, fill in self.wires:
+            (linear if is_linear else nonlinear).append(Link(block, rows, columns, fill(function.values[triplets])))
+        return Layer(function.size, compact(function.offset), linear, nonlinear)
+
+
 class _Layers:
     def __init__(self, graph: Graph, blocks: list[list[Any]], places: dict[Source, Place]) -> None:
         self.sizes = [sum(source.size for source in sources) for sources in blocks]
         self._affine = [not sources or sources[0].depth == 0 for sources in blocks]
-        self._starts = np.array([source.start for source in graph.sources])
+        self._ends = np.array([source.start + source.size for source in graph.sources])
         self._block = np.array([places[source].block for source in graph.sources])
-        self._shift = np.array([places[source].positions.start for source in graph.sources]) - self._starts
+        self._shift = np.array([places[source].positions.start - source.start for source in graph.sources])
 
-    def _sources(self, columns: Array) -> Array:
-        return np.searchsorted(self._starts, columns, side="right") - 1
-
-    def build(self, function: Affine) -> Layer:
-        rows, columns, values = function.rows, function.columns, function.values
-        links = []
-        if len(values):
-            sources = self._sources(columns)
-            blocks, columns = self._block[sources], columns + self._shift[sources]
-            present = np.flatnonzero(np.bincount(blocks)).tolist()
-            for block in present:
-                chosen = slice(None) if len(present) == 1 else blocks == block
-                links.append(self._link(block, function.size, rows[chosen], columns[chosen], values[chosen]))
-        linear = [link for link in links if self._affine[link.block]]
-        nonlinear = [link for link in links if not self._affine[link.block]]
-        return Layer(function.size, compact(function.offset), linear, nonlinear)
-
-    def lone(self, function: Affine, layer: Layer) -> Array | bool:
-        if not any(link.block == 0 for link in layer.linear):
-            return False
+    def wiring(self, function: Affine) -> Wiring:
+        if not len(function.values):
+            return Wiring([], False)
+        sources = self._ends.searchsorted(function.columns, side="right")
+        blocks, columns = self._block[sources], function.columns + self._shift[sources]
+        present, wires = np.bincount(blocks).nonzero()[0].tolist(), []
+        for block in present:
+            chosen = slice(None) if len(present) == 1 else blocks == block
+            wires.append(self._wire(block, function.size, function.rows[chosen], columns[chosen], chosen))
+        if present[0] != 0:
+            return Wiring(wires, False)
         # An entry that reads anything but a variable counts as two terms, and so is never lone.
-        terms = np.where(self._block[self._sources(function.columns)] == 0, 1, 2)
-        lone = np.bincount(function.rows, terms, function.size) == 1
-        return lone if lone.any() != lone.all() else bool(lone[0])
+        lone = np.bincount(function.rows, None if len(present) == 1 else 1 + (blocks > 0), function.size) == 1
+        return Wiring(wires, lone if 0 < np.count_nonzero(lone) < len(lone) else bool(lone[0]))
 
-    def _link(self, block: int, size: int, rows: Array, columns: Array, values: Array) -> Link:
+    def _wire(self, block: int, size: int, rows: Array, columns: Array, triplets: Array | slice) -> _Wire:
         top, left = int(rows.min()), int(columns.min())
         height, width = int(rows.max()) + 1 - top, int(columns.max()) + 1 - left
-        matrix = _map(rows - top, columns - left, values, (height, width))
         row_window = None if height == size else slice(top, top + height)
-        return Link(block, row_window, None if width == self.sizes[block] else slice(left, left + width), matrix)
+        column_window = None if width == self.sizes[block] else slice(left, left + width)
+        fill = _filler(rows - top, columns - left, (height, width))
+        return _Wire(block, row_window, column_window, self._affine[block], triplets, fill)
 
 
-def _map(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> LinearMap:
+def _filler(rows: Array, columns: Array, shape: tuple[int, int]) -> Callable[[Array], LinearMap]:
+    """An entry may come in several terms."""
     height, width = shape
-    if height == width <= len(values) and np.array_equal(rows, columns):  # an entry may come in several terms
-        return Diagonal(compact(np.bincount(rows, values, height)), height)
-    if height * width <= max(SMALL_LINK, len(values) / DENSE_ABOVE):
-        return Dense(np.bincount(rows * width + columns, values, height * width).reshape(shape))
-    return Sparse(sp.csr_array((values, (rows, columns)), shape=shape))
+    if height == width <= len(rows) and (rows == columns).all():
+        return lambda values: Diagonal(compact(np.bincount(rows, values, height)), height)
+    places = flat_index(rows, columns, width)
+    if height * width <= max(SMALL_LINK, len(rows) / DENSE_ABOVE):
+        return lambda values: Dense(np.bincount(places, values, height * width).reshape(shape))
+    order = places.argsort(kind="stable")
+    places = places[order]
+    is_first = np.ones(len(places), dtype=bool)
+    is_first[1:] = places[1:] != places[:-1]
+    firsts, places = is_first.nonzero()[0], places[is_first]
+    index = np.int32 if max(len(places), height, width) < 2**31 else np.int64
+    indices = (places % width).astype(index)
+    starts = places.searchsorted(np.arange(height + 1, dtype=np.int64) * width).astype(index)
+    return lambda values: Sparse(sp.csr_array((np.add.reduceat(values[order], firsts), indices, starts), shape=shape))

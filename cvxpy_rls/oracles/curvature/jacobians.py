@@ -10,7 +10,7 @@ from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.oracles.curvature.gram import KeptGram
 from cvxpy_rls.oracles.curvature.product_term import opaque_stages
 from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
-from cvxpy_rls.oracles.tape import Affines, Layer, Link, Node, Product, Sweep, Tape
+from cvxpy_rls.oracles.tape import Affines, Link, Node, Product, Sweep, Tape
 from cvxpy_rls.protocol import Factor
 
 # A problem keeps its whole Jacobians, dense, up to this many variables and this many numbers.
@@ -182,11 +182,6 @@ class _Selected:
 
     def _pull(self, index: int, weights: Matrix) -> Matrix:
         return _pull(self._tape, self._tape.nodes[index].layer.links, weights, self._sweep.gradients)
-
-
-def linear_rows(tape: Tape, layer: Layer) -> Matrix:
-    """The Jacobian of the part of the layer that is affine in x."""
-    return _pull(tape, layer.linear, sp.eye_array(layer.size, format="csr"), {})
 
 
 def _pull(tape: Tape, links: list[Link], weights: Matrix, gradients: dict[int, Array]) -> Matrix:

@@ -23,6 +23,16 @@ class Triplets(NamedTuple):
     columns: Array
     values: Array
 
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Triplets":
+        """A dense array, or a CSR or CSC one."""
+        if not sp.issparse(matrix):
+            rows, columns = np.nonzero(matrix)
+            return cls(rows, columns, matrix[rows, columns])
+        major = np.arange(len(matrix.indptr) - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        minor = matrix.indices.astype(np.intp)
+        return cls(major, minor, matrix.data) if matrix.format == "csr" else cls(minor, major, matrix.data)
+
 
 class LinearMap(ABC):
     """A matrix M of shape (m, p), applied along the last axis of arrays that may have batch axes in front."""
@@ -78,7 +88,7 @@ class LinearMap(ABC):
 
     def triplets(self) -> Triplets:
         """Its entries that are not zero."""
-        return _triplets(self.combine_rows(sp.eye_array(self.shape[0], format="csr")))
+        return Triplets.of(self.combine_rows(sp.eye_array(self.shape[0], format="csr")))
 
     def part(self, rows: Array | None, columns: Array | None) -> "LinearMap":
         """These rows and columns of M, where None stands for all."""
@@ -166,7 +176,7 @@ class Dense(LinearMap):
         return np.einsum("ij,ij->j", self.matrix, self.matrix)
 
     def triplets(self) -> Triplets:
-        return _triplets(self.matrix)
+        return Triplets.of(self.matrix)
 
     def combine_rows(self, weights: sp.csr_array) -> Matrix:
         if _picks_rows(weights):
@@ -242,7 +252,7 @@ class Sparse(LinearMap):
         return self._strips.squared_times(w, transposed=self.matrix.format == "csr")
 
     def triplets(self) -> Triplets:
-        return _triplets(self.matrix)
+        return Triplets.of(self.matrix)
 
     def combine_rows(self, weights: sp.csr_array) -> Matrix:
         if _picks_rows(weights):
@@ -353,15 +363,6 @@ class RunningSum(LinearMap):
         return np.ascontiguousarray(np.cumsum(w[..., ::-1], axis=-1)[..., ::-1])
 
     squared_forward, squared_adjoint = forward, adjoint
-
-
-def _triplets(matrix: Matrix) -> Triplets:
-    if not sp.issparse(matrix):
-        rows, columns = np.nonzero(matrix)
-        return Triplets(rows, columns, matrix[rows, columns])
-    major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
-    minor = matrix.indices.astype(np.intp)
-    return Triplets(major, minor, matrix.data) if matrix.format == "csr" else Triplets(minor, major, matrix.data)
 
 
 def _sign(entries: Array) -> int:

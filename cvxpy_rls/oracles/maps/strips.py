@@ -86,6 +86,8 @@ class Strips:
 
 def _cut(matrix: sp.csr_array, count: int) -> list[slice]:
     """Runs of rows with about equal numbers of entries."""
+    if count == 1:
+        return [slice(0, matrix.shape[0])]
     tops = np.searchsorted(matrix.indptr, np.arange(count, dtype=np.int64) * (matrix.nnz // count)).tolist()
     return [slice(top, end) for top, end in pairwise([*tops, matrix.shape[0]])]
 

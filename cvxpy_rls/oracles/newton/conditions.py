@@ -140,11 +140,16 @@ class TapeConditions:
             weights[1:-1] = np.maximum(unprojected[len(tape.stages)], 0.0)
             misses[self._functions.rows] = self._function_mu * (duals - weights[1:-1])
         misses /= self._sizes.rows
-        adjoints = tape.reverse(sweep.gradients, [tape.seed(weights)])[0]
+        adjoints = tape.reverse(sweep.gradients, [self._seed(weights)])[0]
         slope = np.abs(self._top(adjoints)).max()
         is_finite = math.isfinite(sweep.outputs.sum() + slope)
         error = max(np.abs(misses).max(initial=0.0), slope) if is_finite else math.inf
         return Estimate(x, affines, sweep, weights[1:-1], adjoints, unprojected, misses, float(error))
+
+    def _seed(self, weights: Array) -> Adjoints:
+        """The objective reads no penalty, so alone with them it needs no sum."""
+        objective, *functions, penalties = self._tape.seeds
+        return self._tape.seed(weights) if functions else objective | penalties
 
     def _top(self, adjoints: Adjoints) -> Array:
         return adjoints.get(0, 0.0) * self._sizes.scale / -self._unit

@@ -7,13 +7,11 @@ with data are multiplied out.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, finite_or_zero
 from cvxpy_rls.oracles.maps.linear import Triplets
 from cvxpy_rls.oracles.tape import Layer, Node, Product, Role, Tape
-
-_NONE = Triplets(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), np.zeros(0))
+from cvxpy_rls.oracles.triplets import NO_TRIPLETS, of_links, through_product
 
 
 class Span(NamedTuple):
@@ -64,32 +62,21 @@ class Rows:
 
     def _part(self, index: int, layer: Layer) -> Triplets:
         if index == len(self._tape.stages):
-            rows, columns, values = self._of_layer(layer) if layer.size > 2 else _NONE
+            rows, columns, values = self._of_layer(layer) if layer.size > 2 else NO_TRIPLETS
             is_function = (rows > 0) & (rows < layer.size - 1)
             return Triplets(rows[is_function] - 1, columns[is_function], values[is_function])
         stage = self._tape.stages[index]
         if isinstance(stage, Node):
             return self._of_layer(layer)
-        rows, columns, values = stage.map.triplets()
-        copies, (height, width) = np.arange(stage.copies)[:, None], stage.map.shape
-        rows, columns = (rows + height * copies).reshape(-1), (columns + width * copies).reshape(-1)
-        return _product(Triplets(rows, columns, np.tile(values, stage.copies)), self._of_layer(layer), layer.size)
+        return through_product(stage, self._of_layer(layer))
 
     def _of_layer(self, layer: Layer) -> Triplets:
-        parts = []
-        for block, window, source, matrix in layer.links:
-            rows, columns, values = matrix.triplets()
-            rows = rows + window.start if window else rows
-            columns = columns + source.start if source else columns
-            if block == 0:
-                parts.append(Triplets(rows, columns, values))
-            elif block - 1 in self.spans:
-                parts.append(
-                    Triplets(rows, columns + self._tape.variables + self.spans[block - 1].groups.start, values)
-                )
-            else:
-                parts.append(_product(Triplets(rows, columns, values), self.parts[block - 1], self._tape.sizes[block]))
-        return parts[0] if len(parts) == 1 else Triplets(*map(np.concatenate, zip(_NONE, *parts, strict=True)))
+        return of_links(self._tape, layer.links, self._source)
+
+    def _source(self, block: int) -> Triplets | int:
+        if block - 1 in self.spans:
+            return self._tape.variables + self.spans[block - 1].groups.start
+        return self.parts[block - 1] if block else 0
 
 
 def _spans(tape: Tape) -> dict[int, Span]:
@@ -107,15 +94,6 @@ def _has_other_links(first: Layer, second: Layer, is_new: list[bool]) -> bool:
     if first.linear is not second.linear or first.nonlinear is not second.nonlinear:
         return True
     return any(is_new[link.block] for link in second.links)
-
-
-def _product(left: Triplets, right: Triplets, inner: int) -> Triplets:
-    if not len(left.values) or not len(right.values):
-        return _NONE
-    first = sp.csr_array((left.values, (left.rows, left.columns)), shape=(left.rows.max() + 1, inner))
-    second = sp.csr_array((right.values, (right.rows, right.columns)), shape=(inner, right.columns.max() + 1))
-    product = (first @ second).tocoo()
-    return Triplets(product.row.astype(np.intp), product.col.astype(np.intp), product.data)
 
 
 class Sizes:

@@ -3,14 +3,14 @@
 from itertools import chain
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, inverse, median
-from cvxpy_rls.oracles.curvature.jacobians import Jacobians, linear_rows
+from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.curvature.norms import column_squares, row_squares
 from cvxpy_rls.oracles.scales.log_scaling import Entries, log_squares
 from cvxpy_rls.oracles.scales.unit_length import LEAST_CONSTANT, NO_BOUND
 from cvxpy_rls.oracles.tape import Affines, Node, Role, Tape
+from cvxpy_rls.oracles.triplets import linear_triplets
 
 # Rounds of alternate row and column scaling. They settle the norms, but are slow to undo a bad start.
 ROUNDS = 6
@@ -69,8 +69,6 @@ def _first_squares(tape: Tape, start: Affines, atoms: dict[int, Array], regulari
     """The constants are one more column, and so relate even the variables that share no row."""
     size, jacobians, blocks = tape.variables, Jacobians(tape), list[Entries]()
 
-    seeds = [tape.seed(output) for output in np.eye(tape.outputs.size)]
-
     def add_row(columns: Array, constant: float, weight: float) -> None:
         places = np.append(np.flatnonzero(columns), size)
         blocks.append(Entries(np.zeros_like(places), places, np.append(columns, constant)[places], weight))
@@ -83,17 +81,22 @@ def _first_squares(tape: Tape, start: Affines, atoms: dict[int, Array], regulari
         if node.role is Role.ATOM:
             constants = np.maximum(constants, (node.rule.bend or 0.0) ** 2)
             if not constants.any():
-                constants = constants + _limit(node, [seed.get(index + 1) for seed in seeds], start[-1]) ** 2
+                constants = constants + _limit(node, [seed.get(index + 1) for seed in tape.seeds], start[-1]) ** 2
             for family, mask, weight in ((atoms, np.logical_not(node.lone), 1.0), (regularisers, node.lone, HINT)):
                 if index in family:
                     add_row(family[index], constants @ _spread(node, mask), weight)
         elif index in jacobians.opaque or node.layer.size * jacobians.widths[index] > MOST_ENTRIES:
             add_row(column_squares(tape, node.layer.linear, _spread(node, True), exact=False), constants.sum(), 1.0)
         else:
-            entries, height = sp.coo_array(linear_rows(tape, node.layer)), node.layer.size
-            rows, columns = np.append(entries.row, np.arange(height)), np.append(entries.col, np.full(height, size))
+            entries, height = linear_triplets(tape, node.layer), node.layer.size
+            rows, columns = (
+                np.append(entries.rows, np.arange(height)),
+                np.append(entries.columns, np.full(height, size)),
+            )
             weights = np.where(np.broadcast_to(node.lone, height)[rows], HINT, 1.0)
-            blocks.append(Entries(rows % node.groups, columns, np.append(np.square(entries.data), constants), weights))
+            blocks.append(
+                Entries(rows % node.groups, columns, np.append(np.square(entries.values), constants), weights)
+            )
     for output in np.eye(tape.outputs.size):
         add_row(column_squares(tape, tape.outputs.linear, output, exact=False), 0.0, HINT)
     return np.exp(log_squares(blocks, size))

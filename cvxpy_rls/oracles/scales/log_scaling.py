@@ -1,12 +1,12 @@
 """Curtis and Reid's scaling: the row and column factors that bring a matrix's entries nearest to 1 in logarithm."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, norm
 
 # A weak pull towards equal scales. Without it, a long recurrence would get scales that grow exponentially along it.
 RIDGE = 3e-3
@@ -14,6 +14,7 @@ RIDGE = 3e-3
 # Up to this many columns a dense solve is quicker than conjugate gradients.
 DIRECT_UP_TO = 100
 MOST_ITERATIONS = 200
+TOLERANCE = 1e-4
 
 
 class Entries(NamedTuple):
@@ -44,7 +45,22 @@ def log_squares(blocks: list[Entries], size: int) -> Array:
         table = np.bincount(rows * (size + 1) + columns, shares, tops[-1] * (size + 1)).reshape(-1, size + 1)
         return np.linalg.solve(np.diag(diagonal) - table.T @ table, right)[:size]
     matrix = sp.csr_array((shares, (rows, columns)), shape=(tops[-1], size + 1))
-    transposed, shape = matrix.T, (size + 1, size + 1)
-    laplacian = LinearOperator(shape, lambda v: diagonal * v - transposed @ (matrix @ v), dtype=float)
-    jacobi = LinearOperator(shape, lambda v: v / diagonal, dtype=float)
-    return cg(laplacian, right, rtol=1e-4, maxiter=MOST_ITERATIONS, M=jacobi)[0][:size]
+    transposed = matrix.T
+    return _conjugate_gradients(lambda v: diagonal * v - transposed @ (matrix @ v), diagonal, right)[:size]
+
+
+def _conjugate_gradients(times: Callable[[Array], Array], diagonal: Array, right: Array) -> Array:
+    """With Jacobi's preconditioner. SciPy's spends most of a small solve on its operators' checks."""
+    solution, residual, direction = np.zeros(len(right)), right, np.zeros(len(right))
+    enough, last = TOLERANCE * norm(right), 1.0
+    for _ in range(MOST_ITERATIONS):
+        if norm(residual) <= enough:
+            break
+        solved = residual / diagonal
+        product = float(residual @ solved)
+        direction = solved + product / last * direction
+        change = times(direction)
+        length = product / (direction @ change)
+        solution += length * direction
+        residual, last = residual - length * change, product
+    return solution
