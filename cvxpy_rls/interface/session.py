@@ -21,6 +21,7 @@ from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.interface.compiling import Compiled, Compiler
+from cvxpy_rls.interface.path import Path
 from cvxpy_rls.interface.rewriting import Rewritten
 from cvxpy_rls.interface.threads import share_cores
 from cvxpy_rls.interface.unfinished import ended_by
@@ -49,6 +50,7 @@ class Session:
         self._memory: Memory | None = None
         self._solved: Program | None = None  # the last solve's, if that found an optimum
         self._kept = Kept()
+        self._path = Path()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled or copied problem starts afresh: all of this is derived, and some of it is large."""
@@ -91,21 +93,29 @@ class Session:
                 oracle, memory = self._oracle(compiled, settings.feasible)
             setup = time.perf_counter() - began
             if settings.fom == "quasi_newton":
-                result = self._solve_smoothed(oracle, x, driver, memory)
+                result = self._solve_smoothed(compiled.snapshot, oracle, x, driver, memory)
                 return _solution(problem, compiled, result, self._multipliers(compiled, result), setup)
             from cvxpy_rls.interface.paper import solve_paper
 
             result, multipliers = solve_paper(compiled.solved, form, oracle, x, driver)
             return _solution(problem, compiled, result, _as_written(compiled, result, multipliers), setup)
 
-    def _solve_smoothed(self, oracle: SmoothedOracle, x: Array, driver: Driver, memory: Memory | None) -> Result:
+    def _solve_smoothed(
+        self, snapshot: Snapshot, oracle: SmoothedOracle, x: Array, driver: Driver, memory: Memory | None
+    ) -> Result:
         solved, self._solved = self._solved, None
         if solved is None or oracle.program.layout != solved.layout:
-            self._kept = Kept()
+            self._kept, self._path = Kept(), Path()
         kept = None if solved is None else self._kept
+        # Only the level-set method gains by a nearer start. The others go by the rows on which the last solution lay.
+        follows_path = self._kept.budget in (None, 0)
+        if follows_path and memory is not None and memory.algorithm == "level_set":
+            x = self._path.predict(snapshot, x)
         result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory, kept)
         if result.status.startswith("optimal") and isinstance(result.answer.multipliers, Duals):
             self._solved, self._kept.multipliers = oracle.program, result.answer.multipliers
+            if follows_path:
+                self._path.add(snapshot, result.answer.check.x)
         return result
 
     def _multipliers(self, compiled: Compiled, result: Result) -> Multipliers:

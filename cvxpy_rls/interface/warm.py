@@ -64,6 +64,12 @@ class Snapshot(Record):
         return self._is_comparable(other) and all(map(_Range.holds, other._ranges, self.values))
 
     @cached_property
+    def real_values(self) -> Array | None:
+        """All in one vector, if all are known. Only a problem that CVXPY has rewritten may have complex ones."""
+        known = [value for value in self.values if value is not None]
+        return np.concatenate(known, axis=None) if known and len(known) == len(self.values) else None
+
+    @cached_property
     def _ranges(self) -> list["_Range"]:
         return [_Range(value) for value in self.values if value is not None]
 

@@ -7,6 +7,8 @@ from fits import classified, error_limited, logistic, passes
 from numpy.testing import assert_array_equal
 
 from cvxpy_rls.interface import compiling
+from cvxpy_rls.interface.path import Path
+from cvxpy_rls.interface.warm import Snapshot
 
 
 def lasso(limit):
@@ -56,6 +58,15 @@ def test_a_jump_is_solved_as_well(model):
     for limit.value in [0.3, 300.0, 0.05, 3e4, 0.3]:
         assert warm.solve(solver="RLS") == pytest.approx(cold.solve(solver="RLS", warm_start=False), rel=1e-5, abs=1e-5)
         assert warm.status == "optimal"
+
+
+def test_along_a_line_the_start_is_extrapolated():
+    limit = cp.Parameter(nonneg=True)
+    problem, path = lasso(limit), Path()
+    for limit.value, x in [(1.0, [1.0, 0.0]), (2.0, [2.0, 3.0])]:
+        path.add(Snapshot.of(problem), np.array(x))
+    for limit.value, start, expected in [(2.5, [2, 3], [2.5, 4.5]), (9.0, [2, 3], [2, 3]), (2.5, [7, 7], [7, 7])]:
+        assert path.predict(Snapshot.of(problem), np.array(start)) == pytest.approx(expected)
 
 
 def test_an_unchanged_problem_is_not_compiled_again(monkeypatch):

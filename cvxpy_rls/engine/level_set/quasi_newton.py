@@ -37,6 +37,7 @@ LEAST_TRUE_WEIGHT = 1e-30
 class _State(NamedTuple):
     factors: Array
     metric: CarryOver
+    qp: SimplexQP  # OSQP takes as long to set up as a small step does
 
 
 class LevelSet:
@@ -56,7 +57,7 @@ class LevelSet:
         """Set up everything that depends on the problem's scales."""
         self._problem = problem = start.problem
         state = start.memory.state if start.memory and isinstance(start.memory.state, _State) else None
-        self._qp = SimplexQP(len(problem.scales.slopes))
+        self._qp = state.qp if state else SimplexQP(len(problem.scales.slopes))
         self._metric = Metric(problem, state.metric if state else None, self._out_of_time)
         self._working = WorkingSet(problem, self._metric, self._qp)
         self._levels = Levels(problem.scales)
@@ -174,4 +175,4 @@ class LevelSet:
 
     @property
     def state(self) -> _State:
-        return _State(self._balance.factors, self._metric.carry_over)
+        return _State(self._balance.factors, self._metric.carry_over, self._qp)
