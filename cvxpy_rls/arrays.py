@@ -15,6 +15,9 @@ Matrix: TypeAlias = Any
 # Any seed would do but one that users choose: their data would then be the very numbers that probe it.
 _SEED = 0x6C0D_51E7_A93B_F428
 
+# As a multiple of the median.
+OUTLIER = 1e8
+
 
 def random_numbers() -> np.random.Generator:
     """The same numbers every time, so that a solve is repeatable."""
@@ -49,6 +52,14 @@ def inverse(values: Array) -> Array:
 def compact(values: Array) -> Array | float:
     """One number where all the entries are the same."""
     return float(values[0]) if values[0] == values[-1] and (values == values[0]).all() else values
+
+
+def without_outliers(values: Array) -> Array:
+    """With zero for entries so far above most others that they can only be meant to switch their rows off."""
+    sample = np.abs(values.reshape(-1)[:: max(values.size // 1000, 1)])
+    if not sample.any() or (limit := OUTLIER * median(sample[sample > 0])) >= max(values.max(), -values.min()):
+        return values
+    return np.where(np.abs(values) > limit, 0.0, values)
 
 
 def median(values: Array) -> float:

@@ -15,11 +15,13 @@ from typing import NamedTuple, TypeAlias
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.cone import Cone
+from cvxpy_rls.cones.cone import BarrierCone, SymmetricCone
+from cvxpy_rls.cones.free import Free
 from cvxpy_rls.sets.base import ConvexSet
+from cvxpy_rls.sets.epigraph import Tangent
 
-# By node of the tape: see `sets.epigraph.Epigraph.tangent`. A constraint's are its multipliers.
-Tangents: TypeAlias = dict[int, Array]
+# By node of the tape. A constraint's slope is its multipliers. A node that has none takes its tangent at the point.
+Tangents: TypeAlias = dict[int, Tangent]
 
 
 class SmoothTerm(NamedTuple):
@@ -33,7 +35,7 @@ class SmoothTerm(NamedTuple):
 class Block(NamedTuple):
     """Rows whose multipliers, (width, groups), lie in `weights` times one set."""
 
-    dual_set: ConvexSet
+    dual_set: ConvexSet | BarrierCone
     rows: slice
     width: int
     weights: Array | float = 1.0
@@ -41,13 +43,18 @@ class Block(NamedTuple):
     smooth: SmoothTerm | None = None  # likewise, for rows with free multipliers
 
     @property
-    def cone(self) -> Cone | None:
-        """The set, if it is a cone whose slacks have an interior."""
-        return self.dual_set if isinstance(self.dual_set, Cone) and self.dual_set.has_interior else None
+    def cone(self) -> BarrierCone | None:
+        return self.dual_set if isinstance(self.dual_set, BarrierCone) else None
+
+    @property
+    def log_cone(self) -> SymmetricCone:
+        """For a block with `logs`."""
+        assert isinstance(self.dual_set, SymmetricCone)
+        return self.dual_set
 
     @property
     def is_free(self) -> bool:
-        return isinstance(self.dual_set, Cone) and not self.dual_set.has_interior
+        return isinstance(self.dual_set, Free)
 
     def of(self, values: Array) -> Array:
         """A view of its share of a vector of all the rows."""
@@ -61,9 +68,8 @@ class Iterate(NamedTuple):
 
 
 class Recovered(NamedTuple):
-    """An iterate in the terms of the problem that was written out."""
+    """An iterate's multipliers, in the terms of the problem that was written out."""
 
-    x: Array
     duals: Array  # of f_1 to f_m
     tangents: Tangents
 
@@ -78,8 +84,12 @@ class ConicForm(NamedTuple):
     blocks: list[Block]
     constant: float  # of the objective
     unit: float  # `Scales.unit`, in this objective's units
+    scale: Array  # x is this times the first entries of z
     count_pass: Callable[[], None]  # for each product with A and its transpose
-    recover: Callable[[Iterate], Recovered]
+    recover: Callable[[Iterate, float], Recovered]  # given the objective's weight: 1, or next to 0 in a certificate
+
+    def x(self, z: Array) -> Array:
+        return z[: len(self.scale)] * self.scale
 
 
 class Dialect(NamedTuple):
@@ -96,6 +106,7 @@ class Outline(NamedTuple):
     kinks: int  # the rows of constraints and of kinked atoms
     has_kinked_atoms: bool
     entries: float
+    quadratic_entries: float  # of those, the ones of quadratic forms
     pairs: float  # of entries in one row
     decompositions: float  # what the matrices' spectra cost in a pass
     setup: float  # what summing tall squares costs, once

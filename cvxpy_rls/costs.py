@@ -57,21 +57,25 @@ ITERATED_ENTRY = 120.0
 # The level-set method: a step costs this many passes beside its metric.
 LEVEL_SET_PASSES = 3.0
 
+# It has no exact metric for a matrix's spectrum, and takes about this many times the steps there.
+LEVEL_SET_ON_MATRICES = 5.0
+
 # Writing a conic form out at all, and a step on it for each entry.
 CONIC_SETUP = 5e6
 CONIC_ENTRY = 25.0
 
-# The interior-point method: its usual steps, and a step's cost for each row, for each block and in decompositions.
+# The interior-point method: its usual steps, a step's solves, and its cost for each row, block and decomposition.
 INTERIOR_POINT_STEPS = 18
+INTERIOR_POINT_SOLVES = 3
 INTERIOR_POINT_ROW = 100.0
 INTERIOR_POINT_BLOCK = 4e5
 INTERIOR_POINT_DECOMPOSITIONS = 6
 
-# ADMM: its usual steps, those between two factors, and a step's cost for each row and in any case.
+# ADMM: its usual steps, those between two factors, and a step's cost for each row and each block.
 ADMM_STEPS = 250
 ADMM_STEPS_PER_FACTOR = 25
 ADMM_ROW = 50.0
-ADMM_STEP = 2e5
+ADMM_BLOCK = 2e5
 
 # Work that may take half a second goes to another thread, where the time limit need not wait for it. For a conic step
 # the bar is lower, since the fill of a grid is guessed several times too low.
@@ -92,14 +96,14 @@ def decomposition(entries: int, side: float) -> float:
     return entries * (SPECTRUM_ENTRY + SPECTRUM_CUBE * side)
 
 
-def level_set_steps(kinks: int) -> float:
+def level_set_steps(kinks: int, has_matrices: bool) -> float:
     """A step moves few rows across their kinks, so a solve takes about this many where so many rows can end at one."""
-    return 10.0 + 3.0 * kinks**0.5
+    return (10.0 + 3.0 * kinks**0.5) * (LEVEL_SET_ON_MATRICES if has_matrices else 1.0)
 
 
-def level_set_step(pass_cost: float, decompositions: float) -> float:
-    """Beside its metric."""
-    return LEVEL_SET_PASSES * (pass_cost + decompositions)
+def level_set_step(pass_cost: float, decompositions: float = 0.0, quadratic_entries: float = 0.0) -> float:
+    """Beside its metric. A quadratic form is multiplied again for each trial of the line search."""
+    return LEVEL_SET_PASSES * (pass_cost + decompositions + 2 * quadratic_entries)
 
 
 def interior_point_step(rows: int, blocks: int, decompositions: float = 0.0) -> float:

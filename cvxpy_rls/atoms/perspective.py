@@ -3,8 +3,19 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.cone_forms import log_of_sum, positive
 from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Tangent,
+    Writer,
+    group_sizes,
+    share,
+    weighed,
+)
 from cvxpy_rls.sets.groups import HUGE, TINY, dot
 from cvxpy_rls.sets.monotonicity import (
     RISING,
@@ -56,8 +67,24 @@ class PerspectiveLogSumExp(Rule):
     def monotonicity(self) -> Monotonicity:
         return RISING
 
-    def conic_obstacle(self, width: int, is_priced: bool) -> str:
-        return "needs an exponential cone"
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=2 * width)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """At a scale that is at least y, which the cones keep nonnegative."""
+        groups = u.shape[0] // width
+        scale = writer.variables(group_sizes(u[-groups:], 1, constants=True))
+        in_scale = writer.at_most_zero(u[-groups:] - scale)
+        bare, shares, _ = log_of_sum(writer, u[:-groups], width - 1, scale)
+        value, weight = weighed(writer, bare)
+        return Epigraph(value, lambda y: np.vstack([shares(y), share(in_scale(y), weight(y))]))
+
+    def tangent(self, reading: Array) -> Tangent:
+        """The reading is a slope. The atom is the support function of the shares, with up to their entropy for y."""
+        shares = positive(reading[:-1])
+        shares /= shares.sum(axis=0)
+        slope = np.vstack([shares, reading[-1].clip(0.0, -dot(shares, np.log(shares)))])
+        return Tangent(0.0, slope)
 
 
 def _at(x: Array, y: Array) -> tuple[Array, Array, Array, Array]:

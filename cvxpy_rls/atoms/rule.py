@@ -18,19 +18,18 @@ from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
     Function,
+    Tangent,
     Writer,
 )
-from cvxpy_rls.sets.groups import squared_distances
+from cvxpy_rls.sets.groups import dot, squared_distances
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,
     Monotonicity,
 )
 
-ONLY_IN_OBJECTIVE = "has a conic form only as a term of the objective"
-
 
 class Smoothing(Enum):
-    """How a rule gives the default method a finite, differentiable, convex minorant of itself."""
+    """How a rule gives the level-set method a finite, differentiable, convex minorant of itself."""
 
     NONE = auto()  # the atom is one already; `centre` and `mu` are ignored
     CENTRED = auto()  # a kinked atom: its dual problem gains the term -(mu / 2) |y - centre|²
@@ -101,12 +100,20 @@ class Rule(Value, ABC):
             return None
         if width > 1 or self.smoothing is Smoothing.CENTRED:
             return "has no conic form"
-        return None if is_priced else ONLY_IN_OBJECTIVE
+        return None if is_priced else "has a conic form only as a term of the objective"
 
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
         """Given `prices`, its weights in the objective, it may add itself to that and have the value zero."""
         assert prices is not None
         return Epigraph(writer.constant(np.zeros(len(prices))), writer.add_smooth(self, u, prices))
+
+    def tangent(self, reading: Array) -> Tangent:
+        """From the reading of its conic form, which by default is the argument at which the tangent touches.
+
+        The judge's bound rests on it, so it must lie below the atom whatever the reading.
+        """
+        value, slope = self.exact(reading)
+        return Tangent(value - dot(slope, reading), slope)
 
     def footprint(self, width: int) -> Footprint:
         return Footprint()

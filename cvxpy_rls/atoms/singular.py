@@ -9,13 +9,22 @@ from typing import ClassVar
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.atoms.rule import ONLY_IN_OBJECTIVE, Rule, Smoothing
+from cvxpy_rls.atoms.cone_forms import LEAST_CONTACT, positive, power_of_size
+from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
+from cvxpy_rls.sets.curved import RelativeEntropyDual
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
+    Footprint,
     Function,
+    Tangent,
     Writer,
-    share,
+    above,
+    by_pulls,
+    group_sizes,
+    ones,
+    scaled,
+    stack,
 )
 from cvxpy_rls.sets.monotonicity import (
     FALLING,
@@ -25,7 +34,7 @@ from cvxpy_rls.sets.monotonicity import (
 )
 
 
-class _Singular(Rule):
+class SingularRule(Rule):
     """A function given by its derivatives on u > 0."""
 
     @property
@@ -42,15 +51,26 @@ class _Singular(Rule):
         """The limit at 0."""
 
     @abstractmethod
-    def _tangent(self, u: Array) -> tuple[Array, Array]:
+    def _value_and_slope(self, u: Array) -> tuple[Array, Array]:
         """f and f', as new arrays shaped like u."""
 
     @abstractmethod
     def _bend(self, u: Array) -> Array:
         """f''."""
 
+    @abstractmethod
+    def contact(self, slope: Array) -> Array:
+        """The inverse of f'."""
+
+    def tangent(self, reading: Array) -> Tangent:
+        """The reading is a slope."""
+        return super().tangent(positive(self.contact(reading)))
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=2)
+
     def exact(self, u: Array) -> tuple[Array, Array]:
-        value, slope = self._tangent(u)
+        value, slope = self._value_and_slope(u)
         inside = u > 0
         if not inside.all():
             value = np.where(inside, value, np.where(u == 0, self._at_zero, np.inf))
@@ -60,7 +80,7 @@ class _Singular(Rule):
 
     def smoothed(self, u: Array, centre: Array | float, mu: Array | float) -> tuple[Array, Array]:
         below = (u < mu).any()
-        value, slope = self._tangent(np.maximum(u, mu) if below else u)
+        value, slope = self._value_and_slope(np.maximum(u, mu) if below else u)
         if below:
             shortfall = np.minimum(u - mu, 0.0)
             half_turn = shortfall * (0.5 * self._bend(np.asarray(mu)))
@@ -74,12 +94,12 @@ class _Singular(Rule):
         return Blocks(self._bend(np.maximum(u, mu)))
 
 
-class NegLog(_Singular):
+class NegLog(SingularRule):
     """-log u."""
 
     _at_zero: ClassVar[float] = np.inf
 
-    def _tangent(self, u: Array) -> tuple[Array, Array]:
+    def _value_and_slope(self, u: Array) -> tuple[Array, Array]:
         return -np.log(u), -1.0 / u
 
     def _bend(self, u: Array) -> Array:
@@ -89,22 +109,27 @@ class NegLog(_Singular):
     def monotonicity(self) -> Monotonicity:
         return FALLING
 
-    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
-        return None if is_priced else ONLY_IN_OBJECTIVE
+    def contact(self, slope: Array) -> Array:
+        return 1 / positive(-slope)
 
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
-        """It is a barrier whose weight never falls."""
-        assert prices is not None
-        multipliers = writer.at_most_zero(-u, logs=prices)
-        return Epigraph(writer.constant(np.zeros(len(prices))), lambda y: share(prices, multipliers(y)))
+        """In the objective it is a barrier whose weight never falls. Elsewhere -log u <= t is exp(-t) <= u."""
+        if prices is not None:
+            pulls = writer.at_most_zero(-u, logs=prices)
+            return Epigraph(writer.constant(np.zeros(len(prices))), lambda y: -pulls(y) / prices)
+        sizes = group_sizes(u, 1, constants=True)
+        value = writer.variables(np.ones(len(sizes)))
+        multipliers = writer.exponential(-value, ones(writer, u), scaled(u, 1 / sizes))
+        value = value - writer.constant(np.log(sizes))
+        return by_pulls(value, lambda y: -multipliers(y)[2:] / sizes, lambda y: -multipliers(y)[0])
 
 
-class NegEntropy(_Singular):
+class NegEntropy(SingularRule):
     """u log u."""
 
     _at_zero: ClassVar[float] = 0.0
 
-    def _tangent(self, u: Array) -> tuple[Array, Array]:
+    def _value_and_slope(self, u: Array) -> tuple[Array, Array]:
         slope = np.log(u)
         value = u * slope
         slope += 1.0
@@ -117,8 +142,22 @@ class NegEntropy(_Singular):
     def monotonicity(self) -> Monotonicity:
         return NOT_MONOTONE
 
+    def contact(self, slope: Array) -> Array:
+        return np.exp(slope - 1.0)
 
-class SingularPower(_Singular):
+    def tangent(self, reading: Array) -> Tangent:
+        """A steep one touches where u underflows."""
+        slope = np.minimum(reading, -np.log(LEAST_CONTACT))
+        return Tangent(-self.contact(slope[0]), slope)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """u log(u / size) + u log size."""
+        sizes = group_sizes(u, 1, constants=True)
+        value, slopes, weight = RelativeEntropyDual().conic_form(writer, stack([u, writer.constant(sizes)]), 2)
+        return Epigraph(value + scaled(u, np.log(sizes)), lambda y: slopes(y)[:1] + np.log(sizes), weight)
+
+
+class SingularPower(SingularRule):
     """u^p for p < 0, and -u^p for 0 < p < 1."""
 
     p: float
@@ -127,7 +166,7 @@ class SingularPower(_Singular):
     def _at_zero(self) -> float:
         return np.inf if self.p < 0 else 0.0
 
-    def _tangent(self, u: Array) -> tuple[Array, Array]:
+    def _value_and_slope(self, u: Array) -> tuple[Array, Array]:
         power = u**self.p
         return (power if self.p < 0 else -power), -abs(self.p) * power / u
 
@@ -138,8 +177,19 @@ class SingularPower(_Singular):
     def monotonicity(self) -> Monotonicity:
         return FALLING
 
+    def contact(self, slope: Array) -> Array:
+        return positive(-slope / abs(self.p)) ** (1 / (self.p - 1.0))
 
-class MildPower(_Singular):
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        power = writer.variables(group_sizes(u, 1, constants=True) ** self.p)
+        if self.p > 0:
+            below = writer.power(u, ones(writer, u), power, self.p)
+            return by_pulls(-power, lambda y: -below(y)[:1], lambda y: -below(y)[2])
+        beyond = writer.power(u, power, ones(writer, u), self.p / (self.p - 1.0))
+        return by_pulls(power, lambda y: -beyond(y)[:1], lambda y: beyond(y)[1])
+
+
+class MildPower(SingularRule):
     """max(u, 0)^p for 1 < p < 2.
 
     The minorant follows the Taylor expansion at mu down to its vertex, which is below 0, and is constant beyond. A
@@ -154,7 +204,7 @@ class MildPower(_Singular):
     def finite(self) -> bool:
         return True
 
-    def _tangent(self, u: Array) -> tuple[Array, Array]:
+    def _value_and_slope(self, u: Array) -> tuple[Array, Array]:
         power = u ** (self.p - 1.0)
         return power * u, self.p * power
 
@@ -165,7 +215,7 @@ class MildPower(_Singular):
         return mu * ((self.p - 2.0) / (self.p - 1.0))
 
     def exact(self, u: Array) -> tuple[Array, Array]:
-        value, slope = self._tangent(np.maximum(u, 0.0))
+        value, slope = self._value_and_slope(np.maximum(u, 0.0))
         return value[..., 0, :], slope
 
     def smoothed(self, u: Array, centre: Array | float, mu: Array | float) -> tuple[Array, Array]:
@@ -179,3 +229,9 @@ class MildPower(_Singular):
     @property
     def monotonicity(self) -> Monotonicity:
         return RISING_FROM_ZERO
+
+    def contact(self, slope: Array) -> Array:
+        return positive(slope / self.p) ** (1 / (self.p - 1.0))
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        return power_of_size(writer, above(writer, u), self.p)

@@ -3,21 +3,26 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
+from scipy.special import wrightomega
 
 from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.atoms.cone_forms import log_of_sum, positive, power_of_size
 from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.sets.base import Blocks, masked
 from cvxpy_rls.sets.box import Box
 from cvxpy_rls.sets.curved import Paraboloid
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
+    Footprint,
     Function,
+    Tangent,
     Writer,
     above,
+    ones,
+    share,
     stack,
 )
-from cvxpy_rls.sets.groups import EPS, HUGE, dot
+from cvxpy_rls.sets.groups import HUGE, dot
 from cvxpy_rls.sets.monotonicity import (
     EVEN,
     NOT_MONOTONE,
@@ -45,7 +50,7 @@ class Square(Rule):
         groups = u.shape[0]
         if prices is not None:
             return Epigraph(writer.constant(np.zeros(groups)), writer.add_squares(u, prices))
-        value, slopes = Paraboloid().conic_form(writer, stack([u, writer.constant(np.ones(groups))]), 2)
+        value, slopes, _ = Paraboloid().conic_form(writer, stack([u, writer.constant(np.ones(groups))]), 2)
         return Epigraph(value, lambda y: slopes(y)[:1] / 2)
 
 
@@ -76,7 +81,7 @@ class Huber(Rule):
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
         """The least v² + 2M|u - v|."""
         inner = writer.variables(np.full(u.shape[0], self.threshold))
-        tails, slopes = Box(-2 * self.threshold, 2 * self.threshold).conic_form(writer, u - inner, 1)
+        tails, slopes, _ = Box(-2 * self.threshold, 2 * self.threshold).conic_form(writer, u - inner, 1)
         square = Square().conic_form(writer, inner, 1, prices)
         return Epigraph(square.value + tails, lambda y: slopes(y) / 2)
 
@@ -108,6 +113,13 @@ class Logistic(Rule):
     def monotonicity(self) -> Monotonicity:
         return RISING_FROM_ZERO
 
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=6)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        value, shares, _ = log_of_sum(writer, stack([u, writer.constant(np.zeros(u.shape[0]))]), 2, ones(writer, u))
+        return Epigraph(value, lambda y: np.log(positive(shares(y)[:1] / shares(y)[1])))
+
 
 def _decay(u: Array) -> Array:
     """exp(-|u|)."""
@@ -138,6 +150,14 @@ class Exp(Rule):
     def monotonicity(self) -> Monotonicity:
         return RISING_FROM_ZERO
 
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=2)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        value = writer.variables(np.ones(u.shape[0]))
+        multipliers = writer.exponential(u, ones(writer, u), value)
+        return Epigraph(value, lambda y: np.log(positive(-multipliers(y)[:1] / multipliers(y)[2])))
+
 
 class XExp(Rule):
     """u exp(u) for u >= 0, continued by its tangent u below 0."""
@@ -163,6 +183,21 @@ class XExp(Rule):
     def monotonicity(self) -> Monotonicity:
         return RISING
 
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=6)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        """u plus the least v exp(v) - v over v >= u, where v exp(v) is v exp(v² / v)."""
+        v, product = writer.variables(np.ones(u.shape[0])), writer.variables(np.ones(u.shape[0]))
+        excess_slope = writer.at_most_zero(u - v)
+        multipliers = writer.exponential(Square().conic_form(writer, v, 1, None).value, v, product)
+
+        def contact(y: list[Array]) -> Array:
+            slope = 1 + share(excess_slope(y), multipliers(y)[2])
+            return wrightomega(1 + np.log(positive(slope))).real - 1
+
+        return Epigraph(u + product - v, contact)
+
 
 class EvenPower(Rule):
     """|u|^p, for p >= 2."""
@@ -182,6 +217,15 @@ class EvenPower(Rule):
     @property
     def monotonicity(self) -> Monotonicity:
         return EVEN
+
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=2)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        value, slopes, _ = power_of_size(writer, u, self.p)
+        return Epigraph(
+            value, lambda y: np.sign(slopes(y)) * (positive(np.abs(slopes(y))) / self.p) ** (1 / (self.p - 1))
+        )
 
 
 class LogSumExp(Rule):
@@ -209,8 +253,12 @@ class LogSumExp(Rule):
     def monotonicity(self) -> Monotonicity:
         return RISING
 
-    def conic_obstacle(self, width: int, is_priced: bool) -> str:
-        return "needs an exponential cone"
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(extra_rows=2 * width + 1)
+
+    def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
+        value, shares, _ = log_of_sum(writer, u, width, writer.constant(np.ones(u.shape[0] // width)))
+        return Epigraph(value, lambda y: np.log(positive(shares(y))))
 
 
 class Quadratic(Rule):
@@ -248,12 +296,10 @@ class Quadratic(Rule):
             is_sparse = u.nnz <= 2 * u.shape[0]
             writer.add_quadratic(u if is_sparse else writer.named(u), 2 * prices[0] * self.matrix)
             return Epigraph(writer.constant(np.zeros(1)), lambda _: np.zeros((0, 1)))
-        values, vectors = np.linalg.eigh(self.matrix.toarray() if sp.issparse(self.matrix) else self.matrix)
-        kept = values >= len(values) * EPS * values[-1]
-        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        rotated = stack([sp.csr_array((vectors * roots).T) @ u, writer.constant(np.ones(1))])
-        value, slopes = Paraboloid().conic_form(writer, rotated, len(roots) + 1)
-        return Epigraph(value, lambda y: (vectors / roots) @ slopes(y)[:-1] / 2)
+        root = writer.square_root(self.matrix)
+        rotated = stack([root.matrix @ u, writer.constant(np.ones(1))])
+        value, slopes, _ = Paraboloid().conic_form(writer, rotated, rotated.shape[0])
+        return Epigraph(value, lambda y: root.solve(slopes(y)[:-1] / 2))
 
 
 class Rising(Rule):
@@ -280,10 +326,17 @@ class Rising(Rule):
     def is_smooth_term(self) -> bool:
         return self.inner.is_smooth_term
 
+    def footprint(self, width: int) -> Footprint:
+        inner = self.inner.footprint(width)
+        return inner._replace(extra_rows=inner.extra_rows + width)
+
     def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
-        if isinstance(self.inner, Quadratic):
-            return "has no conic form at an argument that is not affine"
         return self.inner.conic_obstacle(width, is_priced)
 
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
-        return self.inner.conic_form(writer, above(writer, u), width, prices)
+        # A quadratic form in the objective has no reading, and the atoms under this one need its slope.
+        return self.inner.conic_form(writer, above(writer, u), width, prices if width == 1 else None)
+
+    def tangent(self, reading: Array) -> Tangent:
+        """A contact just below zero would lose its slope."""
+        return super().tangent(np.maximum(reading, 0.0))

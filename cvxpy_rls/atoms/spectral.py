@@ -1,19 +1,34 @@
 """Atoms that sum a function over the eigenvalues of a matrix."""
 
+import math
+
 import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule, Smoothing
-from cvxpy_rls.atoms.singular import NegLog
+from cvxpy_rls.atoms.singular import NegLog, SingularPower, SingularRule
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
     Function,
+    Reader,
+    Tangent,
     Writer,
-    share,
+    block_matrix,
+    by_pulls,
+    group_sizes,
+    picked,
+    scaled,
+    stack,
+    summed,
+    symmetric_variables,
+    times_identity,
+    trace,
+    weighed,
 )
 from cvxpy_rls.sets.groups import EPS
+from cvxpy_rls.sets.matrix_sets import top_eigenvalues
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,
     Monotonicity,
@@ -22,9 +37,9 @@ from cvxpy_rls.sets.spectra import Eigen
 
 
 class Trace(Rule):
-    """The sum of `inner`, an elementwise rule with EXTENDED smoothing, over the eigenvalues of sym(u)."""
+    """The sum of `inner` over the eigenvalues of sym(u)."""
 
-    inner: Rule
+    inner: SingularRule
 
     @property
     def smoothing(self) -> Smoothing:
@@ -60,20 +75,70 @@ class Trace(Rule):
         return NOT_MONOTONE
 
     def footprint(self, width: int) -> Footprint:
-        return Footprint(is_spectral=True)
+        is_bordered = self.inner in (NegLog(), SingularPower(-1.0))
+        extra = 3 * width if is_bordered else 2 * width * math.isqrt(width)
+        return Footprint(extra_rows=0 if self.inner == NegLog() else extra, extra_variables=extra, is_spectral=True)
 
-    def conic_obstacle(self, width: int, is_priced: bool) -> str | None:
-        if self.inner != NegLog():
-            return "sums a function of eigenvalues, and has no conic form"
-        return self.inner.conic_obstacle(1, is_priced)
+    def tangent(self, reading: Array) -> Tangent:
+        """The reading is a slope. A matrix of the contacts would round the small ones away."""
+        eigen = Eigen.of(reading)
+        intercepts, slopes = self.inner.tangent(eigen.values.reshape(1, -1))
+        shape = eigen.values.shape
+        return Tangent(np.reshape(intercepts, shape).sum(axis=0), eigen.compose(slopes.reshape(shape)))
 
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
-        """-log det is the semidefinite cone's barrier. Its tangent touches at the inverse of the multiplier."""
-        assert prices is not None
-        multipliers = writer.semidefinite(-u, width, logs=prices)
+        if self.inner == NegLog() and prices is not None:  # the cone's own barrier
+            pulls = writer.semidefinite(-u, width, logs=prices)
+            return Epigraph(writer.constant(np.zeros(len(prices))), lambda y: -pulls(y) / prices)
+        side, sizes = math.isqrt(width), group_sizes(u, width, constants=True)
+        if self.inner == NegLog():
+            bare, pulls = _by_triangle(writer, u, side, sizes)
+        elif self.inner == SingularPower(-1.0):
+            bare, pulls = _by_inverse(writer, u, side, sizes)
+        else:
+            bare, pulls = _by_majorisation(writer, u, side, sizes, self.inner)
+        value, weight = weighed(writer, bare)
+        return by_pulls(value, pulls, weight)
 
-        def contact(y: list[Array]) -> Array:
-            eigen = Eigen.of(multipliers(y))
-            return eigen.compose(share(prices, eigen.values))
 
-        return Epigraph(writer.constant(np.zeros(len(prices))), contact)
+# Each of these gives a value, and the reader of its slope times its weight.
+
+
+def _by_triangle(writer: Writer, u: Function, side: int, sizes: Array) -> tuple[Function, Reader]:
+    """det u is the largest product of the diagonal D of a lower triangle L with [[u, L], [L', D]] semidefinite."""
+    groups, places = len(sizes), np.full((side, side), -1)
+    count = side * (side + 1) // 2
+    places[np.tril_indices(side)] = np.arange(count)
+    entries = writer.variables(np.tile(sizes, count))
+    diagonal = picked(entries, np.where(np.eye(side, dtype=bool), places, -1), groups)
+    pulls = _bordered(writer, u, picked(entries, places, groups), diagonal, side)
+    return summed(NegLog().conic_form(writer, picked(entries, places.diagonal(), groups), 1, None).value, side), pulls
+
+
+def _by_inverse(writer: Writer, u: Function, side: int, sizes: Array) -> tuple[Function, Reader]:
+    """The least trace of a T with [[u, size I], [size I, T]] semidefinite, over the square of the size."""
+    inverse = symmetric_variables(writer, sizes, side)
+    pulls = _bordered(writer, u, times_identity(writer.constant(sizes), side), inverse, side)
+    return scaled(trace(inverse, side), sizes**-2.0), pulls
+
+
+def _bordered(writer: Writer, u: Function, corner: Function, bottom: Function, side: int) -> Reader:
+    groups = u.shape[0] // side**2
+    multipliers = writer.semidefinite(-block_matrix(u, corner, bottom, side, groups), 4 * side**2)
+    return lambda y: -multipliers(y).reshape(2 * side, 2 * side, groups)[:side, :side].reshape(side**2, groups)
+
+
+def _by_majorisation(writer: Writer, u: Function, side: int, sizes: Array, inner: Rule) -> tuple[Function, Reader]:
+    """The least Σ inner(v_k) over the v whose first k entries sum to at least the k largest eigenvalues."""
+    groups = len(sizes)
+    sums = stack([writer.constant(np.zeros(groups)), writer.variables(np.tile(sizes, side - 1))])
+    total = writer.variables(sizes)
+    of_trace = writer.equal_zero(trace(u, side) - total)
+    value = summed(inner.conic_form(writer, stack([sums[groups:], total]) - sums, 1, None).value, side)
+    identity = np.eye(side).reshape(-1, 1)
+    if side == 1:
+        return value, of_trace
+    copies = picked(u, np.arange(side**2).repeat(side - 1), groups)
+    tops, slopes, _ = top_eigenvalues(writer, copies, side, np.arange(1.0, side).repeat(groups))
+    weights = writer.at_most_zero(tops - sums[groups:])
+    return value, lambda y: (weights(y) * slopes(y)).reshape(side**2, -1, groups).sum(axis=1) + identity * of_trace(y)

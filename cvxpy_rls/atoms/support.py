@@ -9,6 +9,7 @@ from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
     Function,
+    Tangent,
     Writer,
 )
 from cvxpy_rls.sets.monotonicity import (
@@ -62,3 +63,7 @@ class Support(Rule):
 
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
         return self.dual_set.conic_form(writer, u, width)
+
+    def tangent(self, reading: Array) -> Tangent:
+        """The reading is a slope."""
+        return Tangent(0.0, self.dual_set.project(reading))

@@ -1,16 +1,17 @@
-"""What a cone provides. It is named for its multipliers y: the constraint is that y·u <= 0 for every y in it.
+"""What a cone provides. Arrays are (width, groups).
 
-An interior-point method keeps a slack s = -u and its multiplier inside the cone, and steers their product to a target.
-Linearised in Nesterov and Todd's scaling, that condition is
+A constraint on u says that y·u <= 0 for every multiplier y in a cone, so that the slack s = -u lies in the dual cone.
+An interior-point method keeps both strictly inside, and steers them to the central path, on which s = -μ ∇F(y) for the
+multipliers' barrier F. Linearised in a scaling W, that condition is
 
     ds + W dy = correction - s,    where W y = s.
-
-Arrays are (width, groups).
 """
 
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
+
+import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import ConvexSet
@@ -18,14 +19,19 @@ from cvxpy_rls.sets.epigraph import Function
 
 
 class Scaling(ABC):
-    """One cone's block W of the Newton system, at one pair of s and y."""
+    """One cone's block W of the Newton system, at one pair of s and y. W is the sum of the parts that it gives."""
 
-    diagonal: Array | float  # W, but for its terms of low rank or its dense blocks
+    diagonal: Array | float = 0.0
 
     @property
     def low_rank(self) -> tuple[Array, ...]:
-        """Vectors v, one for each of `Cone.low_rank_signs`. In each group, W has sign · v v' besides its diagonal."""
+        """Vectors v, one for each of `BarrierCone.low_rank_signs`, whose part is sign · v v' in each group."""
         return ()
+
+    @property
+    def root(self) -> Array:
+        """For a cone that `is_small`: an R, (width, columns, groups), whose part is R R' in each group."""
+        raise NotImplementedError
 
     def times(self, dy: Array) -> Array:
         """W dy."""
@@ -33,11 +39,19 @@ class Scaling(ABC):
 
     @abstractmethod
     def correction(self, target: Array | float, ds: Array, dy: Array) -> Array:
-        """For each group's target, with Mehrotra's second-order term from the predictor's steps ds and dy."""
+        """For each group's target μ, with Mehrotra's second-order term from the predictor's steps ds and dy."""
+
+    def recentring(self, target: float, ds: Array, dy: Array) -> Array:
+        """Gondzio's correction, against the products that these whole steps would leave far from the target."""
+        return np.zeros(ds.shape)
 
     @abstractmethod
     def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
-        """The step lengths at which s and y leave the cone."""
+        """The step lengths at which s and y leave their cones. Beyond `FULL_STEP` they need not be exact."""
+
+
+# A step of this length is a full one, even after it has been shortened to stay off the boundary.
+FULL_STEP = 1.25
 
 
 def reciprocal(rate: float) -> float:
@@ -45,16 +59,36 @@ def reciprocal(rate: float) -> float:
     return 1 / rate if rate > 0 else math.inf
 
 
-class Cone(ConvexSet):
-    """Its own support function is only ever 0 or infinite, so `support` ranges over a bounded slice of the cone.
+class BarrierCone(ABC):
+    """A cone with an interior, as the interior-point method and ADMM need it."""
 
-    That gives a convex measure of violation, in the units of u, which is at most 0 exactly where the constraint holds.
-    """
-
-    has_interior: ClassVar[bool] = True  # whether its slacks have one; if not, it has no barrier and no scaling
-    is_separable: ClassVar[bool] = False  # whether each row is a cone of its own, so that all its rows are one block
-    is_matrix: ClassVar[bool] = False  # whether W is a dense block, which a `MatrixScaling` describes
+    is_symmetric: ClassVar[bool] = False  # whether s and y lie in one cone, and may take steps of different lengths
+    is_small: ClassVar[bool] = False  # whether W is a dense block of a few rows, which `Scaling.root` describes
+    is_matrix: ClassVar[bool] = False  # whether W takes V to M V M, which a `MatrixScaling` describes
     low_rank_signs: ClassVar[tuple[float, ...]] = ()
+
+    @abstractmethod
+    def project(self, z: Array) -> Array:
+        """The nearest multipliers."""
+
+    @abstractmethod
+    def centre(self, width: int) -> Array:
+        """The e with e = -∇F(e), (width, 1) or (width, groups). e·e is the degree of the barrier."""
+
+    @abstractmethod
+    def scaling(self, s: Array, y: Array) -> Scaling: ...
+
+    @abstractmethod
+    def depth(self, v: Array) -> float:
+        """For the slacks of a first iterate: a multiple of the centre that takes them into the cone."""
+
+
+class Cone(ConvexSet):
+    """The multipliers of a constraint on the tape.
+
+    Its own support function is only ever 0 or infinite, so `support` ranges over a bounded slice of the cone. That
+    gives a convex measure of violation, in the units of u, which is at most 0 exactly where the constraint holds.
+    """
 
     @abstractmethod
     def inward(self, d: int) -> Array:
@@ -64,8 +98,17 @@ class Cone(ConvexSet):
         """The rows that a conic form holds for the constraint on u."""
         return u
 
-    def scaling(self, s: Array, y: Array) -> Scaling:
-        raise NotImplementedError(f"{type(self).__name__} has no barrier.")
+
+class SymmetricCone(Cone, BarrierCone):
+    """Its scaling is Nesterov and Todd's."""
+
+    is_symmetric: ClassVar[bool] = True
+
+    def centre(self, width: int) -> Array:
+        return -self.inward(width)
+
+    def depth(self, v: Array) -> float:
+        return float(np.max(self.support(-v)[0]))
 
     # A cone whose barrier can be a term of the objective, as with `log` and `log_det`, has the rest.
 

@@ -1,7 +1,5 @@
 """Equalities, whose multipliers are free."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from cvxpy_rls.arrays import Array
@@ -12,9 +10,6 @@ from cvxpy_rls.sets.monotonicity import NOT_MONOTONE, Monotonicity
 
 class Free(Cone):
     """Multipliers of u == 0, with d = 1. The violation is |u|."""
-
-    has_interior: ClassVar[bool] = False
-    is_separable: ClassVar[bool] = True
 
     @property
     def monotonicity(self) -> Monotonicity:

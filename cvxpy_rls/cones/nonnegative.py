@@ -1,19 +1,18 @@
 """Inequalities. The barrier is -log s, the product is s y, and W = s / y."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.cone import Cone, Scaling, reciprocal
+from cvxpy_rls.cones.cone import Scaling, SymmetricCone, reciprocal
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.monotonicity import RISING, Monotonicity
 
+# A product within this factor of its target is left alone.
+OFF_CENTRE = 10.0
 
-class Nonnegative(Cone):
+
+class Nonnegative(SymmetricCone):
     """Multipliers of u <= 0, with d = 1. The violation is u."""
-
-    is_separable: ClassVar[bool] = True
 
     @property
     def monotonicity(self) -> Monotonicity:
@@ -50,6 +49,11 @@ class _Scaling(Scaling):
 
     def correction(self, target: Array | float, ds: Array, dy: Array) -> Array:
         return (target - ds * dy) / self._y
+
+    def recentring(self, target: float, ds: Array, dy: Array) -> Array:
+        products = (self._s + ds) * (self._y + dy)
+        shortfall = products.clip(target / OFF_CENTRE, target * OFF_CENTRE) - products
+        return np.maximum(shortfall, -target * OFF_CENTRE) / self._y
 
     def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
         return reciprocal(-(ds / self._s).min()), reciprocal(-(dy / self._y).min())

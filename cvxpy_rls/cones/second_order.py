@@ -10,14 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.cone import Cone, Scaling, reciprocal
+from cvxpy_rls.cones.cone import Scaling, SymmetricCone, reciprocal
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.epigraph import Footprint
 from cvxpy_rls.sets.groups import TINY, dot, length
 from cvxpy_rls.sets.monotonicity import Monotonicity
 
 
-class SecondOrder(Cone):
+class SecondOrder(SymmetricCone):
     """The multipliers of "-u is in this cone". The violation is u_0 + |u_1:|."""
 
     low_rank_signs: ClassVar[tuple[float, ...]] = (1.0, -1.0)

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.cone import Cone, Scaling, reciprocal
+from cvxpy_rls.cones.cone import Scaling, SymmetricCone, reciprocal
 from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.epigraph import Footprint, Function
@@ -20,7 +20,7 @@ from cvxpy_rls.sets.simplex import Simplex
 from cvxpy_rls.sets.spectra import Eigen, symmetric_part, to_groups, to_matrices
 
 
-class Semidefinite(Cone):
+class Semidefinite(SymmetricCone):
     """Symmetric PSD matrices, the multipliers of "sym(u) is NSD". The violation is the largest eigenvalue of sym(u)."""
 
     is_matrix: ClassVar[bool] = True
@@ -63,31 +63,28 @@ class Semidefinite(Cone):
 class MatrixScaling(Scaling):
     """It raises `LinAlgError` where rounding has taken S out of the cone."""
 
-    diagonal = 0.0
-
     def __init__(self, s: Array, y: Array) -> None:
         self._side = math.isqrt(len(s))
         lower = np.linalg.cholesky(to_matrices(s, self._side))
         y_lower = to_matrices(y, self._side) @ lower
         squares, vectors = np.linalg.eigh(lower.swapaxes(1, 2) @ y_lower)
         self._lambda = np.sqrt(squares)[:, None, :]
-        self._root = lower @ vectors * self._lambda**-0.5  # R
-        self._inverse_root = y_lower @ vectors * self._lambda**-1.5  # R⁻ᵀ
-        self.means = self._root @ self._root.swapaxes(1, 2)  # M, the geometric mean of S and Y⁻¹
+        self.mean_root = lower @ vectors * self._lambda**-0.5  # R
+        self.inverse_mean_root = y_lower @ vectors * self._lambda**-1.5  # R⁻ᵀ
         self._last: tuple[Array, Array, Array] | None = None
 
     @property
-    def inverse_means(self) -> Array:
-        return self._inverse_root @ self._inverse_root.swapaxes(1, 2)
+    def root(self) -> Array:
+        return np.einsum("gia,gjb->ijabg", self.mean_root, self.mean_root).reshape(self._side**2, self._side**2, -1)
 
     def times(self, dy: Array) -> Array:
-        return congruence(self.means, dy)
+        return through_root(self.mean_root, dy)
 
     def _scaled(self, ds: Array, dy: Array) -> tuple[Array, Array]:
         """R⁻¹ dS R⁻ᵀ and R' dY R."""
         if self._last is None or self._last[0] is not ds:
-            scaled_ds = self._inverse_root.swapaxes(1, 2) @ to_matrices(ds, self._side) @ self._inverse_root
-            scaled_dy = self._root.swapaxes(1, 2) @ to_matrices(dy, self._side) @ self._root
+            scaled_ds = self.inverse_mean_root.swapaxes(1, 2) @ to_matrices(ds, self._side) @ self.inverse_mean_root
+            scaled_dy = self.mean_root.swapaxes(1, 2) @ to_matrices(dy, self._side) @ self.mean_root
             self._last = ds, scaled_ds, scaled_dy
         return self._last[1:]
 
@@ -95,12 +92,18 @@ class MatrixScaling(Scaling):
         # Solve (ΛV + VΛ) / 2 = target I - sym(a b) for V, entry by entry, and undo the scaling.
         a, b = self._scaled(ds, dy)
         right = np.reshape(target, (-1, 1, 1)) * np.eye(self._side) - symmetric_part(a @ b)
-        return congruence(self._root, to_groups(right * 2 / (self._lambda + self._lambda.swapaxes(1, 2))))
+        return congruence(self.mean_root, to_groups(right * 2 / (self._lambda + self._lambda.swapaxes(1, 2))))
 
     def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
         sizes = np.sqrt(self._lambda * self._lambda.swapaxes(1, 2))
         of_s, of_y = (reciprocal(-np.linalg.eigvalsh(step / sizes).min()) for step in self._scaled(ds, dy))
         return of_s, of_y
+
+
+def through_root(root: Array, v: Array) -> Array:
+    """M V M for each group, where M = R R'. With M itself, the rounding would swamp its small eigenvalues."""
+    transposed = root.swapaxes(1, 2)
+    return to_groups(symmetric_part(root @ (transposed @ to_matrices(v, root.shape[-1]) @ root) @ transposed))
 
 
 def congruence(matrices: Array, v: Array) -> Array:

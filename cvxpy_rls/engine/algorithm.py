@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.judge import Candidate, Evidence
-from cvxpy_rls.engine.claims.termination import Answer, Ending
+from cvxpy_rls.engine.claims.termination import Answer
 from cvxpy_rls.engine.progress import AlgorithmName
 from cvxpy_rls.protocol import Point, Problem
 from cvxpy_rls.records import Record
@@ -63,7 +63,8 @@ class Step(NamedTuple):
     """What one step has to tell. Most have nothing."""
 
     evidence: Evidence | None = None  # where a round has ended
-    ending: Ending | None = None  # where a ray has passed its test
+    move: tuple[Array, Array] | None = None  # x before and after, which may show a ray
+    conflict: Candidate | None = None  # multipliers that seem to prove the constraints infeasible
     is_out_of_scale: bool = False  # whether the problem's scales must be measured again
 
 

@@ -10,9 +10,10 @@ from typing import ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from cvxpy_rls import costs
+from cvxpy_rls.arrays import norm
 from cvxpy_rls.conic_form import ConicForm, Dialect, Iterate
 from cvxpy_rls.engine.algorithm import Start, Step
-from cvxpy_rls.engine.claims.judge import Candidate, Evidence, tangent_evidence
+from cvxpy_rls.engine.claims.judge import SUSPECT_RADIUS, Candidate, Evidence, tangent_evidence
 from cvxpy_rls.engine.claims.termination import Answer
 from cvxpy_rls.engine.progress import AlgorithmName
 from cvxpy_rls.engine.residuals import Errors, Residuals, measure
@@ -28,6 +29,11 @@ PROMISING = 1e-3
 
 # The steps make headway when their error falls to this share.
 HEADWAY = 0.8
+
+# The judge is shown the multipliers once they exclude every point within this many typical moves, and again each time
+# that their reach has grown by the second factor.
+FIRST_RADIUS = 1e8
+RADIUS_GROWTH = 1e3
 
 
 def in_time(work: Callable[[], T], cost: float, out_of_time: Callable[[], bool]) -> T:
@@ -93,6 +99,7 @@ class ConicAlgorithm(ABC):
         return self._system.costs.bytes
 
     def start(self, start: Start) -> None:
+        self._origin, self._next_radius = start.x, FIRST_RADIUS
         earlier = start.memory.state if start.memory and start.memory.algorithm == self.name else None
         fits = (
             isinstance(earlier, State) and (len(earlier.iterate.y), len(earlier.iterate.z)) == self._form.matrix.shape
@@ -118,7 +125,31 @@ class ConicAlgorithm(ABC):
                 self.state = before._replace(residuals=before.residuals._replace(errors=Errors(*[math.inf] * 3)))
         self._steps += 1
         self._watch_progress(before)
-        return Step(self._evidence()) if self._is_round_over(before) else Step()
+        move = self._form.x(before.iterate.z), self._form.x(self.state.iterate.z)
+        evidence = self._evidence() if self._is_round_over(before) else None
+        return Step(evidence, move, self._conflict())
+
+    def _conflict(self) -> Candidate | None:
+        """Farkas's lemma: a y in the cones with A'y = 0 and b·y > 0 proves that no point is feasible."""
+        form, (iterate, residuals) = self._form, self.state
+        radius = SUSPECT_RADIUS if self.has_given_up else self._next_radius
+        if not form.offsets @ iterate.y > radius * norm(residuals.pull):  # a first look, which costs no product
+            return None
+        y = iterate.y * (form.softness == 0)
+        for block in form.blocks:
+            if block.smooth or not (block.cone or block.is_free):  # terms of the objective
+                y[block.rows] = 0.0
+        value, pull = form.offsets @ y, norm(form.transposed @ y)
+        if not value > radius * pull:
+            return None
+        self._next_radius *= RADIUS_GROWTH
+        # The multipliers that play no part have stayed behind as the others ran off. None is left to cancel them.
+        noise = np.abs(y).max() * math.sqrt(pull / value)
+        for block in form.blocks:
+            block.of(y)[:, np.abs(block.of(y)).max(axis=0) < noise] = 0.0
+        duals, tangents = form.recover(iterate._replace(y=y), 1 / value)
+        # The tangents hold everywhere, and the iterate's own point may have run off with the multipliers.
+        return Candidate(*self._source.touching(self._origin, tangents), duals)
 
     def _watch_progress(self, before: State) -> None:
         has_failed = self.state.error == math.inf
@@ -141,8 +172,8 @@ class ConicAlgorithm(ABC):
         return self._steps % self.round_steps == 0 and error > self._eps / self.aim
 
     def candidate(self) -> Candidate:
-        x, duals, tangents = self._form.recover(self.state.iterate)
-        return Candidate(*self._source.touching(x, tangents), duals)
+        duals, tangents = self._form.recover(self.state.iterate, 1.0)
+        return Candidate(*self._source.touching(self._form.x(self.state.iterate.z), tangents), duals)
 
     def _evidence(self) -> Evidence:
         with stage("checks"):

@@ -1,6 +1,7 @@
 """The loop that every method runs in, with the limits, the history and the callback."""
 
 import time
+from collections import Counter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -63,6 +64,7 @@ class Driver:
         self._printer = Printer(settings, description) if settings.verbose else None
         self._history: list[Progress] = []
         self._turn: Turn | None = None
+        self._steps = Counter[str]()  # by algorithm
         self._iterations = self._restarts = self._passes = 0
 
     def run(self, method: Method) -> tuple[Ending, Answer]:
@@ -88,6 +90,7 @@ class Driver:
                 return termination.broke_down(error)
             self._iterations += 1
             self._follow(method.turn)
+            self._steps[self._algorithm] += 1
             stop = answer is not None and self._report(method, answer)
             if ending is not None or stop:
                 return ending or termination.STOPPED
@@ -141,7 +144,7 @@ class Driver:
             answer.bound.lower,
             answer.gap,
             answer.check.excess,
-            ending.reason,
+            termination.with_attempts(ending.reason, self._steps) if ending.is_stall else ending.reason,
             self._history,
             answer.algorithm or self._algorithm,
         )

@@ -27,6 +27,7 @@ class Errors(NamedTuple):
 class Residuals(NamedTuple):
     primal: Array
     dual: Array
+    pull: Array  # A'y
     errors: Errors
 
 
@@ -34,7 +35,8 @@ def measure(form: ConicForm, iterate: Iterate) -> Residuals:
     z, s, y = iterate
     curvature = form.quadratic @ z
     softened = form.softness * y
-    dual = curvature + form.costs + form.transposed @ y
+    pull = form.transposed @ y
+    dual = curvature + form.costs + pull
     primal = form.matrix @ z + form.offsets + s - softened
     form.count_pass()
 
@@ -46,7 +48,7 @@ def measure(form: ConicForm, iterate: Iterate) -> Residuals:
         gap += block_gap
     relative_gap = gap / (abs(objective) + form.unit)
     return Residuals(
-        primal, dual, Errors(np.abs(primal).max(initial=0.0), norm(dual) / math.sqrt(len(z)), relative_gap)
+        primal, dual, pull, Errors(np.abs(primal).max(initial=0.0), norm(dual) / math.sqrt(len(z)), relative_gap)
     )
 
 
@@ -60,5 +62,5 @@ def _value_and_gap(block: Block, s: Array, y: Array) -> tuple[float, float]:
     if block.logs is None:
         return 0.0, product
     side = math.isqrt(block.width)
-    of_s, of_y = block.cone.log_determinants(s), block.cone.log_determinants(y)
+    of_s, of_y = block.log_cone.log_determinants(s), block.log_cone.log_determinants(y)
     return -float(block.logs @ of_s), abs(product - block.logs @ (side + of_s + of_y - side * np.log(block.logs)))

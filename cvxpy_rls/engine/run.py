@@ -9,9 +9,9 @@ from cvxpy_rls.engine.active_set import Kept
 from cvxpy_rls.engine.algorithm import Algorithm, Memory, Start
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.challenge import EXACT, has_no_slope, refuting_move
-from cvxpy_rls.engine.claims.judge import Candidate, Evidence, Goal, Judge
+from cvxpy_rls.engine.claims.judge import SUSPECT, Candidate, Evidence, Goal, Judge
 from cvxpy_rls.engine.claims.rays import RayWatch
-from cvxpy_rls.engine.claims.termination import Answer
+from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.driver import Driver, Outcome
 from cvxpy_rls.engine.level_set.quasi_newton import LevelSet
 from cvxpy_rls.engine.progress import Turn
@@ -38,7 +38,7 @@ class Run:
         self._judge = Judge(start.problem, self._eps, goal, anchor)
         self._rays = RayWatch(start.x, start.problem.scales.variables, self._eps)
         self._rescaling = Rescaling()
-        self._level_set = LevelSet(driver.settings, self._rays, self._rescaling, driver.out_of_time)
+        self._level_set = LevelSet(driver.settings, self._rescaling, driver.out_of_time)
         self.turn: Turn | None = None
         self._plan(start, kept)
 
@@ -55,8 +55,18 @@ class Run:
         if step.is_out_of_scale:
             self._rescale(self._current.candidate(), None)
             return Outcome()
+        if step.move is not None:
+            is_descent = self._current is self._level_set
+            if ending := self._rays.ending(self._start.problem, *step.move, is_descent):
+                return Outcome(ending=ending)
+        if step.conflict is not None:
+            if answer := self._judge.proof_of_conflict(self._current.name, step.conflict):
+                self._last = step.conflict
+                return Outcome(answer, termination.INFEASIBLE)
+            if self._judge.suspects():
+                return Outcome(ending=SUSPECT)
         if step.evidence is None:
-            return Outcome(ending=step.ending)
+            return Outcome(ending=self._out_of_patience(self._current))
         with stage("checks"):
             outcome = self._judged(self._current, step.evidence)
         if outcome.ending is None and self._current is not None and outcome.answer is not None:
@@ -103,7 +113,12 @@ class Run:
         algorithm.next_round(answer, self._judge.wanted_share)
         if not self._strategy.after_round(algorithm, candidate, answer):
             return Outcome(answer, self._judge.stalled())
-        return Outcome(answer)
+        return Outcome(answer, self._out_of_patience(algorithm))
+
+    def _out_of_patience(self, algorithm: Algorithm) -> Ending | None:
+        if not self._strategy.is_grinding(algorithm):
+            return None
+        return SUSPECT if self._judge.suspects() else self._judge.stalled()
 
     def _rescale(self, candidate: Candidate, scale: Array | None) -> None:
         x = candidate.point.x

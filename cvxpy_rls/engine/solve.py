@@ -72,5 +72,5 @@ def _unproven(answer: Answer) -> Answer:
 def _flag_infeasible(ending: Ending, answer: Answer) -> tuple[Ending, Answer]:
     if answer.check.margin > 0:
         status = "optimal_inaccurate" if ending is termination.OPTIMAL else ending.status
-        ending = Ending(status, ending.reason + termination.NOT_FEASIBLE)
+        ending = ending._replace(status=status, reason=ending.reason + termination.NOT_FEASIBLE)
     return ending, answer

@@ -23,6 +23,7 @@ from cvxpy_rls.engine.conic_algorithm import PROMISING, ConicAlgorithm, in_time
 from cvxpy_rls.engine.interior_point.near_rows import NearRows
 from cvxpy_rls.engine.interior_point.predictor_corrector import InteriorPoint
 from cvxpy_rls.engine.level_set.rounds import WARM_TOLERANCE
+from cvxpy_rls.engine.patience import Patience
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.linalg.metric import AFFORDABLE, MOST_BYTES, SPARE_BYTES
 from cvxpy_rls.runtime.memory import available_bytes
@@ -71,7 +72,9 @@ class Strategy:
         self._steps = 0  # of the level-set method
         self._error = math.inf  # of its last round
         self._bids: list[ConicAlgorithm] | None = None  # the lowest first, once the conic form is written out
+        self._taken_bid = 0.0
         self._next: Choice | None = None
+        self._patience = Patience()
         self._kept = kept
         self._is_far = False  # whether active-set steps have failed, now or of late
         if (conic := start.problem.conic) is not None:
@@ -106,15 +109,18 @@ class Strategy:
     def _usual_choice(self, current: Algorithm | None) -> Choice | None:
         if current is None and (choice := self._near_rows()) is not None:
             return choice
-        if self._settings.algorithm != "auto" or current not in (None, self._level_set):
+        if current not in (None, self._level_set):
             return None
         self._steps += 1
+        if self._settings.algorithm != "auto":
+            return None
         if self._obstacle is None and (choice := self._winning_bid()) is not None:
             return choice
         return self._to_level_set(self._why_level_set()) if current is None else None
 
     def after_round(self, current: Algorithm, candidate: Candidate, answer: Answer) -> bool:
         """Whether some algorithm goes on."""
+        self._patience.note(answer.error, self._level_set_spent)
         if current is self._level_set:
             self._error = answer.error
         if current is self._level_set or isinstance(current, ActiveSet):
@@ -130,9 +136,20 @@ class Strategy:
         cause = f"{current.name} " + ("can get no further" if current.has_given_up else "has cost as much as this will")
         is_last = current.name == "interior_point" and self._bids is not None
         if is_last:
-            self._bids = []
+            self._bids, self._patience.rival_cost = [], max(current.spent, self._taken_bid)
         self._next = self._take_bid(cause) or self._to_level_set(cause)
         return True
+
+    def is_grinding(self, current: Algorithm) -> bool:
+        """Whether the solve should end for want of progress."""
+        if current is not self._level_set:
+            return False
+        usual_steps = self._usual_steps if self._start.problem.conic else len(self._start.x)
+        return self._patience.has_run_out(current.spent, self._steps, usual_steps)
+
+    @property
+    def _level_set_spent(self) -> float:
+        return self._level_set.spent if self._level_set_start is None else 0.0
 
     def memory(self, last: Algorithm, candidate: Candidate, is_solved: bool) -> Memory:
         """Active-set steps hand on what the usual algorithm left, for a solve in which they fail."""
@@ -233,6 +250,7 @@ class Strategy:
                 algorithm.start(self._start)
             except np.linalg.LinAlgError:
                 continue
+            self._taken_bid = algorithm.expected_cost
             return Choice(algorithm, reason)
         return None
 
@@ -275,7 +293,7 @@ class Strategy:
             return math.inf
         if self._steps <= self._trial_steps:  # it gets these before it is judged
             return 0.0
-        spent = self._step_cost + (self._level_set.spent if self._level_set_start is None else 0.0)
+        spent = self._step_cost + self._level_set_spent
         if self._error <= NEAR:
             return spent / 2 / self._advantage
         # Where a factor is affordable it makes one too, of half the size.
@@ -302,16 +320,19 @@ class Strategy:
 
     @cached_property
     def _usual_steps(self) -> float:
-        return costs.level_set_steps(min(len(self._start.x), self._conic.outline.kinks))
+        outline = self._conic.outline
+        return costs.level_set_steps(min(len(self._start.x), outline.kinks), outline.decompositions > 0)
 
     @cached_property
     def _step_cost(self) -> float:
-        return costs.level_set_step(self._start.problem.work, self._conic.outline.decompositions)
+        outline = self._conic.outline
+        return costs.level_set_step(self._start.problem.work, outline.decompositions, outline.quadratic_entries)
 
     @cached_property
     def _is_data(self) -> bool:
         outline = self._conic.outline
-        return outline.entries > FREE_ENTRIES + ENTRIES_PER_ROW * outline.rows and not outline.decompositions
+        in_rows = outline.entries - outline.quadratic_entries
+        return in_rows > FREE_ENTRIES + ENTRIES_PER_ROW * outline.rows and not outline.decompositions
 
     @cached_property
     def _advantage(self) -> float:

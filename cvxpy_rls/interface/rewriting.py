@@ -37,9 +37,17 @@ class ToReal(Complex2Real):
         kept = [constraint for variable in problem.variables() for constraint in restated(variable)]
         return super().apply(cp.Problem(problem.objective, problem.constraints + kept) if kept else problem)
 
-    def canonicalize_expr(self, *args: Any) -> Any:
+    def canonicalize_expr(self, expr: Any, real_args: list[Any], imag_args: list[Any], *others: Any) -> Any:
+        """A Euclidean norm is that of the real and imaginary parts together. CVXPY would write a cone an entry."""
         checkpoint()
-        return super().canonicalize_expr(*args)
+        if isinstance(expr, cp.Pnorm) and expr.p == 2 and real_args[0] is not None and imag_args[0] is not None:
+            parts = [real_args[0], imag_args[0]]
+            if expr.axis is None:
+                whole = cp.pnorm(cp.hstack([part.flatten(order="F") for part in parts]))
+                return cp.reshape(whole, expr.shape, order="F"), None
+            if isinstance(expr.axis, int):
+                return expr.copy([cp.concatenate(parts, axis=expr.axis)]), None
+        return super().canonicalize_expr(expr, real_args, imag_args, *others)
 
 
 class ToLogarithms(Dgp2Dcp):

@@ -24,7 +24,7 @@ from cvxpy_rls.oracles.program import Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
 from cvxpy_rls.oracles.proofs.recession import ray_near
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
-from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed
+from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed, touched
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
 from cvxpy_rls.oracles.terms import gradient_terms
@@ -34,6 +34,9 @@ from cvxpy_rls.sets.groups import dot
 
 # Steps through points this many times further out have cost the affine parts three of their digits.
 COME_BACK = 1e3
+
+# A slope from an interior point counts as on a face of its set within this share of its size.
+NEXT_TO_FACE = 1e-6
 
 
 def _left(values: Any, places: Array | None) -> Any:
@@ -138,10 +141,25 @@ class SmoothedOracle(TapeSurface):
             return self.multipliers(point, duals)
         lifts = {index: lift for index, lift in self._lifts(point) if self._tape.nodes[index].role is Role.ATOM}
         combination = Combination.of(self.program, point.sweep, duals, lifts)
-        found = certificate_near(combination, point.x, self.scales.variables, self.softenings)
+        found = certificate_near(combination, point.x, self.scales.variables, self._normals(point))
         if found is None or self._written is None:
             return found
         return found if self._written.excludes(point.x, found, self.scales.variables) else None
+
+    def _normals(self, point: SmoothedPoint) -> dict[int, Array]:
+        """A smoothed slope is a projection, which gives its normal. A tangent's is on the face that it is next to."""
+        normals = {}
+        for index, node in self._tape.nodes.items():
+            if not isinstance(node.rule, Support):
+                continue
+            y = point.sweep.gradients[index]
+            if not point.is_tangent:
+                normals[index] = point.sweep.arguments[index] / self.softenings[index].mu
+            elif node.role is Role.ATOM:
+                normals[index] = NEXT_TO_FACE * (y - node.rule.dual_set.project(np.zeros(y.shape)))
+            else:
+                normals[index] = NEXT_TO_FACE * np.sqrt(dot(y, y)) * cone_of(node).inward(node.width)
+        return normals
 
     def terms(self, point: SmoothedPoint, duals: Array) -> Array:
         return gradient_terms(self._tape, np.concatenate([[1.0], duals, [1.0]]), point.sweep.gradients)
@@ -277,17 +295,12 @@ class SmoothedOracle(TapeSurface):
         other.softenings, other._hessian = dict(self.softenings), self._hessian.afresh()
 
         def kernel(index: int, node: Node, u: Array) -> tuple[Array, Array]:
-            u, given = self._shifted(index, u), tangents[index]
-            if isinstance(node.rule, Support):
-                y = node.rule.dual_set.project(given)
-                other.softenings[index] = self.calibration.softenings[index]._replace(centre=y)
-                return dot(y, u), y
-            contact = given if given.size else u
-            if node.rule.smoothing is Smoothing.EXTENDED and node.width == 1:
-                first = self.calibration.softenings[index]
-                other.softenings[index] = first._replace(mu=np.clip(contact[0], first.floor, first.mu))
-            value, y = node.rule.exact(contact)
-            return value + dot(y, u - contact), y
+            if index not in tangents:
+                return self._kernel(index, node, u)
+            intercept, slope = tangents[index]
+            if (first := self.calibration.softenings.get(index)) is not None:
+                other.softenings[index] = touched(first, node, u, slope)
+            return intercept + dot(slope, self._shifted(index, u)), slope
 
         point = self._point(x, self._tape.affine(x), kernel)
         point.is_tangent = True

@@ -81,7 +81,7 @@ class L1Ball(ConvexSet):
 
     def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
         """The largest of u and -u."""
-        top, shares = Simplex().conic_form(writer, stack([u, -u]), 2 * width)
+        top, shares, _ = Simplex().conic_form(writer, stack([u, -u]), 2 * width)
         return Epigraph(top, lambda y: np.subtract(*shares(y).reshape(2, width, -1)))
 
 

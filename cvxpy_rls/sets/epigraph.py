@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.sets.groups import TINY
+
+# A pull over this is still a number.
+LEAST_WEIGHT = 1e-100
 
 Function: TypeAlias = sp.csr_array
 
@@ -21,8 +23,17 @@ Reader: TypeAlias = Callable[[list[Array]], Array]
 
 class Epigraph(NamedTuple):
     value: Function
-    # A kinked atom's slope. For a smooth one, the argument at which its tangent touches, or no entries for the point's.
-    tangent: Reader
+    reading: Reader  # see `Rule.tangent`
+    # At the edge of an atom's domain, a slope is a pull over a weight that is next to zero, and so is mostly error.
+    # Such an atom's reading is a slope, and this is the weight that it was divided by, so a better one can replace it.
+    weight: Reader | None = None
+
+
+class Tangent(NamedTuple):
+    """An affine function that lies below an atom everywhere."""
+
+    intercept: Array | float  # (groups,)
+    slope: Array  # (width, groups)
 
 
 class Footprint(NamedTuple):
@@ -30,8 +41,13 @@ class Footprint(NamedTuple):
 
     kinks: int = 0  # that a solution can rest on
     extra_rows: int = 0  # beyond one for each entry
-    extra_variables: int = 0  # beyond four for each entry
+    extra_variables: int = 0  # beyond five for each entry
     is_spectral: bool = False  # whether its value takes a decomposition of a matrix
+
+
+class SquareRoot(NamedTuple):
+    matrix: sp.csr_array  # R, with R'R = P
+    solve: Callable[[Array], Array]  # from a column v to a u with R u = v
 
 
 class Elementwise(Protocol):
@@ -57,6 +73,8 @@ class Writer(Protocol):
     def named(self, u: Function) -> Function:
         """New variables that equal u."""
 
+    def equal_zero(self, u: Function) -> Reader: ...
+
     def at_most_zero(self, u: Function, logs: Array | None = None) -> Reader:
         """u <= 0. Given `logs`, the objective gains -logs · log(-u) in place of the constraint."""
 
@@ -65,6 +83,15 @@ class Writer(Protocol):
 
     def semidefinite(self, u: Function, width: int, logs: Array | None = None) -> Reader:
         """The symmetric part of each group is negative semidefinite. Given `logs`, -logs · log det(-u) likewise."""
+
+    def exponential(self, x: Function, y: Function, z: Function) -> Reader:
+        """y exp(x / y) <= z. The Lagrangian gains minus the multipliers' product with (x, y, z)."""
+
+    def power(self, x: Function, y: Function, z: Function, alpha: Array | float) -> Reader:
+        """|z| <= x^alpha y^(1 - alpha), with multipliers likewise."""
+
+    def square_root(self, matrix: Matrix) -> SquareRoot:
+        """Of a positive semidefinite matrix."""
 
     def add_squares(self, u: Function, weights: Array) -> Reader:
         """The objective gains weights · u². The reader gives u."""
@@ -98,6 +125,12 @@ def summed(function: Function, width: int) -> Function:
     return sp.csr_array((np.ones(count), order, width * np.arange(groups + 1)), shape=(groups, count)) @ function
 
 
+def offsets(function: Function) -> Array:
+    """Each entry's constant."""
+    rows = np.arange(function.shape[0]).repeat(np.diff(function.indptr))
+    return np.bincount(rows, function.data * (function.indices == 0), function.shape[0])
+
+
 def group_sizes(function: Function, width: int, constants: bool = False) -> Array:
     """How much each group's entries change under a typical move; or their size, if `constants` count too."""
     squares = np.square(function.data) * (constants | (function.indices > 0))
@@ -115,6 +148,59 @@ def above(writer: Writer, u: Function) -> Function:
     return raised
 
 
+def ones(writer: Writer, like: Function) -> Function:
+    return writer.constant(np.ones(like.shape[0]))
+
+
+def weighed(writer: Writer, value: Function) -> tuple[Function, Reader]:
+    """A variable above the value, and the reader of its weight in the Lagrangian."""
+    top = writer.variables(group_sizes(value, 1))
+    return top, writer.at_most_zero(value - top)
+
+
+def symmetric_variables(writer: Writer, sizes: Array, side: int) -> Function:
+    """A symmetric matrix for each size."""
+    places = np.zeros((side, side), dtype=np.intp)
+    i, j = np.triu_indices(side)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return picked(writer.variables(np.tile(sizes, len(i))), places, len(sizes))
+
+
+def picked(function: Function, places: Array, groups: int) -> Function:
+    """The entries at these places of each group, and zeros for negative places."""
+    places = places.reshape(-1)
+    entries = np.maximum(places, 0)[:, None] * groups + np.arange(groups)
+    return scaled(function[entries.reshape(-1)], (places >= 0).repeat(groups))
+
+
+def block_matrix(top: Function, corner: Function, bottom: Function, rows: int, groups: int) -> Function:
+    """[[top, corner], [corner', bottom]] in each group, where the top has so many rows."""
+    columns = corner.shape[0] // groups // rows
+    of_top, of_corner, of_bottom = np.split(
+        np.arange(rows**2 + rows * columns + columns**2), [rows**2, rows**2 + rows * columns]
+    )
+    of_corner = of_corner.reshape(rows, columns)
+    places = np.block([[of_top.reshape(rows, rows), of_corner], [of_corner.T, of_bottom.reshape(columns, columns)]])
+    return picked(stack([top, corner, bottom]), places, groups)
+
+
+def times_identity(values: Function, side: int) -> Function:
+    return picked(values, np.eye(side, dtype=np.intp) - 1, values.shape[0])
+
+
+def trace(matrices: Function, side: int) -> Function:
+    return summed(picked(matrices, np.arange(side) * (side + 1), matrices.shape[0] // side**2), side)
+
+
+def by_pulls(value: Function, pulls: Reader, weight: Reader) -> Epigraph:
+    """For an atom whose slope is the ratio of these."""
+    return Epigraph(value, lambda y: pulls(y) / _divisor(weight(y)), lambda y: _divisor(weight(y)))
+
+
+def _divisor(weight: Array) -> Array:
+    return np.maximum(weight, LEAST_WEIGHT)
+
+
 def share(part: Array, whole: Array) -> Array:
     """Multipliers give a slope as a ratio, which stays in the atom's set while they are still far from a solution."""
-    return part / np.maximum(whole, TINY)
+    return part / _divisor(whole)

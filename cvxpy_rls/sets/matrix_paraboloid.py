@@ -14,6 +14,17 @@ from scipy.sparse.linalg import LinearOperator, cg
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.curved import Paraboloid
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Writer,
+    block_matrix,
+    by_pulls,
+    group_sizes,
+    symmetric_variables,
+    trace,
+)
 from cvxpy_rls.sets.groups import EPS
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,
@@ -90,9 +101,28 @@ class MatrixParaboloid(ConvexSet):
     def monotonicity(self) -> Monotonicity:
         return NOT_MONOTONE
 
-    @property
-    def conic_obstacle(self) -> str:
-        return "divides by a matrix, and has no conic form"
+    def footprint(self, width: int) -> Footprint:
+        columns = width // self.rows - self.rows
+        return Footprint(width, (self.rows + columns) ** 2 - width, extra_variables=columns**2, is_spectral=True)
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """The least trace T with [[P, X], [X', T]] semidefinite."""
+        rows, groups = self.rows, u.shape[0] // width
+        columns = width // rows - rows
+        x, p = u[: rows * columns * groups], u[rows * columns * groups :]
+        sizes = (
+            rows * np.square(group_sizes(x, rows * columns, constants=True)) / group_sizes(p, rows**2, constants=True)
+        )
+        bottom = symmetric_variables(writer, sizes, columns)
+        multipliers = writer.semidefinite(-block_matrix(p, x, bottom, rows, groups), (rows + columns) ** 2)
+
+        def pulls(y: list[Array]) -> Array:
+            whole = to_matrices(multipliers(y), rows + columns)
+            return -_join(2 * whole[:, :rows, rows:], whole[:, :rows, :rows])
+
+        return by_pulls(
+            trace(bottom, columns), pulls, lambda y: multipliers(y)[:: rows + columns + 1][rows:].mean(axis=0)
+        )
 
 
 def _join(a: Array, b: Array) -> Array:

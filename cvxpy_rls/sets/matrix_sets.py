@@ -12,17 +12,19 @@ from cvxpy_rls.sets.epigraph import (
     Footprint,
     Function,
     Writer,
+    block_matrix,
     group_sizes,
     scaled,
     share,
-    summed,
-    tiled,
+    symmetric_variables,
+    times_identity,
+    trace,
 )
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,
     Monotonicity,
 )
-from cvxpy_rls.sets.simplex import Simplex
+from cvxpy_rls.sets.simplex import CappedSimplex
 from cvxpy_rls.sets.spectra import Eigen, Singular
 
 
@@ -49,18 +51,27 @@ class Eigenvalues(ConvexSet):
         return NOT_MONOTONE
 
     def footprint(self, width: int) -> Footprint:
-        return Footprint(kinks=width, is_spectral=True)
-
-    @property
-    def conic_obstacle(self) -> str | None:
-        return None if self.inner == Simplex() else "sums several eigenvalues, and has no conic form"
+        extra_rows = width if isinstance(self.inner, CappedSimplex) else 0
+        return Footprint(kinks=width, extra_rows=extra_rows, is_spectral=True)
 
     def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
         """The largest eigenvalue is the least t with t I - u semidefinite."""
+        side, groups = math.isqrt(width), u.shape[0] // width
+        if isinstance(self.inner, CappedSimplex):
+            return top_eigenvalues(writer, u, side, np.full(groups, self.inner.total))
         top = writer.variables(group_sizes(u, width))
-        is_diagonal = np.eye(math.isqrt(width)).reshape(-1)
-        multipliers = writer.semidefinite(u - scaled(tiled(top, width), is_diagonal.repeat(top.shape[0])), width)
-        return Epigraph(top, lambda y: share(multipliers(y), is_diagonal @ multipliers(y)))
+        multipliers = writer.semidefinite(u - times_identity(top, side), width)
+        return Epigraph(top, lambda y: share(multipliers(y), multipliers(y)[:: side + 1].sum(axis=0)))
+
+
+def top_eigenvalues(writer: Writer, u: Function, side: int, counts: Array) -> Epigraph:
+    """The sum of each group's k largest eigenvalues is the least k t + trace Z, with Z above 0 and above u - t I."""
+    sizes = group_sizes(u, side**2)
+    threshold, excess = writer.variables(sizes), symmetric_variables(writer, sizes, side)
+    of_u = writer.semidefinite(u - times_identity(threshold, side) - excess, side**2)
+    of_zero = writer.semidefinite(-excess, side**2)
+    value = scaled(threshold, counts) + trace(excess, side)
+    return Epigraph(value, lambda y: share(of_u(y), (of_u(y) + of_zero(y))[:: side + 1].mean(axis=0)))
 
 
 class SingularValues(ConvexSet):
@@ -92,25 +103,18 @@ class SingularValues(ConvexSet):
     def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
         """Both norms bound [[0, U], [U', 0]]: the largest value by a multiple of I, and their sum by two blocks."""
         rows, groups = self.rows, u.shape[0] // width
-        side = rows + width // rows
-        i, j = np.divmod(np.arange(side * side), side)
-        i, j = np.minimum(i, j), np.maximum(i, j)
-        is_corner = (i < rows) & (j >= rows)
-
-        def spread(function: Function, places: Array, kept: Array) -> Function:
-            entries = (places * kept)[:, None] * groups + np.arange(groups)
-            return scaled(function[entries.reshape(-1)], kept.repeat(groups))
-
-        bordered = spread(u, i * (side - rows) + j - rows, is_corner)
+        side, sizes = rows + width // rows, group_sizes(u, width)
         if self.inner == L1Ball():
-            value, shares = Eigenvalues(Simplex()).conic_form(writer, bordered, side * side)
+            value = writer.variables(sizes)
+            top, bottom = times_identity(value, rows), times_identity(value, side - rows)
         else:
-            distinct, places = np.unique((i * side + j) * ~is_corner, return_inverse=True)
-            blocks = spread(writer.variables(np.tile(group_sizes(u, width), len(distinct))), places, ~is_corner)
-            value = summed(scaled(blocks, 0.5 * (i == j).repeat(groups)), side * side)
-            multipliers = writer.semidefinite(bordered - blocks, side * side)
+            top, bottom = symmetric_variables(writer, sizes, rows), symmetric_variables(writer, sizes, side - rows)
+            value = 0.5 * (trace(top, rows) + trace(bottom, side - rows))
+        multipliers = writer.semidefinite(block_matrix(-top, u, -bottom, rows, groups), side**2)
 
-            def shares(y: list[Array]) -> Array:
-                return share(multipliers(y), 2 * multipliers(y)[i == j].mean(axis=0))
+        def slopes(y: list[Array]) -> Array:
+            whole = multipliers(y)
+            weight = whole[:: side + 1].sum(axis=0) * (1 if self.inner == L1Ball() else 2 / side)
+            return share(2 * whole.reshape(side, side, groups)[:rows, rows:].reshape(width, groups), weight)
 
-        return Epigraph(value, lambda y: 2 * shares(y).reshape(side, side, groups)[:rows, rows:].reshape(width, groups))
+        return Epigraph(value, slopes)

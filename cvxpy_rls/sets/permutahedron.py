@@ -93,6 +93,6 @@ class Permutahedron(ConvexSet):
         # Only differences of prices matter, so the first is zero.
         prices = stack([writer.constant(np.zeros(groups)), writer.variables(np.tile(sizes, kinds - 1))])
         each = np.broadcast_to(np.arange(kinds * groups).reshape(kinds, 1, groups), (kinds, width, groups))
-        best, shares = Simplex().conic_form(writer, gains - prices[each.reshape(-1)], kinds)
+        best, shares, _ = Simplex().conic_form(writer, gains - prices[each.reshape(-1)], kinds)
         value = summed(best, width) + summed(scaled(prices, np.repeat(1.0 * counts, groups)), kinds)
         return Epigraph(value, lambda y: (weights @ shares(y)).reshape(width, groups))

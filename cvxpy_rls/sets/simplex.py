@@ -134,7 +134,7 @@ class CappedSimplex(ConvexSet):
             return Epigraph(summed(u, width), lambda _: np.ones((width, u.shape[0] // width)))
         threshold = writer.variables(group_sizes(u, width))
         excess = Box(0.0, 1.0).conic_form(writer, u - tiled(threshold, width), width)
-        return Epigraph(self.total * threshold + excess.value, excess.tangent)
+        return Epigraph(self.total * threshold + excess.value, excess.reading)
 
 
 def _sliding(free: Array) -> Blocks:

@@ -11,6 +11,7 @@ from judges import algorithms, assert_agrees
 from scipy.sparse.linalg import aslinearoperator
 
 import cvxpy_rls
+from cvxpy_rls.atoms.smooth import Logistic
 from cvxpy_rls.engine import strategy
 from cvxpy_rls.engine.interior_point.predictor_corrector import InteriorPoint
 
@@ -73,10 +74,14 @@ def test_a_refusal_names_an_operator(algorithm):
     assert problem.status == "optimal"
 
 
-def test_a_refusal_names_the_atom():
+def test_a_refusal_names_the_atom(monkeypatch):
+    monkeypatch.delattr(Logistic, "conic_form")  # as in an atom that a user has added
     x = cp.Variable(3)
-    with pytest.raises(cp.SolverError, match="the atom logistic"):
-        cp.Problem(cp.Minimize(cp.sum(cp.logistic(x)) + cp.norm1(x))).solve(solver="RLS", algorithm="admm")
+    loss = cp.sum(cp.logistic(x))
+    with pytest.raises(cp.SolverError, match="the atom logistic has no projection"):
+        cp.Problem(cp.Minimize(loss + cp.norm1(x))).solve(solver="RLS", algorithm="admm")
+    with pytest.raises(cp.SolverError, match="the atom logistic has a conic form only as a term of the objective"):
+        cp.Problem(cp.Minimize(cp.norm1(x)), [loss <= 1]).solve(solver="RLS", algorithm="interior_point")
 
 
 def test_a_refusal_names_the_size(monkeypatch):

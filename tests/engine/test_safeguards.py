@@ -6,11 +6,9 @@ import kinds
 import numpy as np
 import pytest
 from compositions import random_problem
-from kinds import random_kind
 
-from cvxpy_rls.engine import strategy
 from cvxpy_rls.engine.claims import judge
-from cvxpy_rls.engine.interior_point import predictor_corrector as barrier
+from cvxpy_rls.engine.interior_point import newton
 from cvxpy_rls.engine.level_set import balance, descent, rounds
 from cvxpy_rls.linalg.kkt.system import System
 from cvxpy_rls.oracles.curvature import hessian
@@ -38,46 +36,47 @@ CASES = {
     ),
     "the max in a line search is smoothed only so far": (descent, "SOFTEST", math.inf, random_problem, [125, 715, 764]),
     "a crawl along a constraint rebalances it": (balance, "CRAWL", 0, random_problem, [36, 196, 248, 520]),
-    "a short predictor is trusted less": (barrier, "TRUSTED", 1e-12, random_kind, [12, 25, 38, 51]),
-    "a short barrier step stays further from the boundary": (barrier, "CAUTION", 0, random_kind, [10, 49, 114]),
 }
 
 
-def steps(problem):
+def steps(problem, algorithm):
     """One that ends with no claim counts as having taken them all."""
-    problem.solve(solver="RLS", max_iters=MOST_STEPS)
+    problem.solve(solver="RLS", algorithm=algorithm, max_iters=MOST_STEPS)
     return problem.solver_stats.num_iters if problem.status in ("optimal", "infeasible", "unbounded") else MOST_STEPS
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_safeguard_is_needed(case, monkeypatch):
-    monkeypatch.setattr(strategy, "TINY", 0)  # so that these small models take the steps that large ones would
     module, name, off, model, seeds = CASES[case]
-    guarded = sum(steps(model(seed)) for seed in seeds)
+    guarded = sum(steps(model(seed), "level_set") for seed in seeds)
     monkeypatch.setattr(module, name, off)
-    assert sum(steps(model(seed)) for seed in seeds) > 1.3 * guarded
+    assert sum(steps(model(seed), "level_set") for seed in seeds) > 1.3 * guarded
 
 
 # Rounding spoils a factor on one processor and not on the next, so these errors are put in by hand.
 FAULTY_SOLVES = {
-    "a rough barrier step is refined": ("MOST_REFINEMENTS", 0, lambda damping: 0.5),
-    "a spoilt factor is made again": ("SPOILT", math.inf, lambda damping: -1e3 if damping < 1e-6 else 1.0),
+    "a rough interior-point step is refined": ("MOST_REFINEMENTS", 0, lambda part, delta: 0.5 * part),
+    "a spoilt factor is made again": (
+        "SPOILT",
+        math.inf,
+        lambda part, delta: np.roll(part, 1) if delta < 1e-6 else part,
+    ),
 }
 
 
 @pytest.mark.parametrize("case", FAULTY_SOLVES)
 def test_a_safeguard_mends_a_faulty_factor(case, monkeypatch):
-    name, off, gain = FAULTY_SOLVES[case]
+    name, off, spoil = FAULTY_SOLVES[case]
 
-    def factor(self, damping, weights, pairs, plain=System.factor):
-        solve, is_first = plain(self, damping, weights, pairs), not hasattr(self, "has_started")
+    def factor(self, regularisation, weights, scalings, plain=System.factor):
+        solve, is_first = plain(self, regularisation, weights, scalings), not hasattr(self, "has_started")
         self.has_started = True
-        return solve if is_first else lambda *sides: tuple(gain(damping) * part for part in solve(*sides))
+        return solve if is_first else lambda *sides: tuple(spoil(part, regularisation) for part in solve(*sides))
 
     def total():
-        return sum(steps(kinds.flow(np.random.default_rng(seed), 20)) for seed in range(3))
+        return sum(steps(kinds.flow(np.random.default_rng(seed), 20), "interior_point") for seed in range(3))
 
     monkeypatch.setattr(System, "factor", factor)
     guarded = total()
-    monkeypatch.setattr(barrier, name, off)
+    monkeypatch.setattr(newton, name, off)
     assert total() > 1.15 * guarded

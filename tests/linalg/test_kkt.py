@@ -5,13 +5,16 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from cvxpy_rls.cones.exponential import Exponential
 from cvxpy_rls.cones.free import Free
 from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.power import Power
 from cvxpy_rls.cones.second_order import SecondOrder
 from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.conic_form import Block, ConicForm
 from cvxpy_rls.linalg.kkt import core_factor
 from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
+from cvxpy_rls.linalg.kkt.inner_products import InnerProducts
 from cvxpy_rls.linalg.kkt.matrix_rows import FewRows, FewVariables
 from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SparseFactor
 from cvxpy_rls.linalg.kkt.system import System
@@ -20,22 +23,23 @@ from cvxpy_rls.linalg.kkt.system import System
 def conic_form(matrix, blocks, quadratic=None):
     rows, size = matrix.shape
     quadratic = sp.csr_array((size, size) if quadratic is None else quadratic)
-    return ConicForm(
-        quadratic, np.zeros(size), sp.csr_array(matrix), None, np.zeros(rows), np.zeros(rows), blocks, 0, 1, None, None
-    )
+    zeros, matrix = np.zeros(rows), sp.csr_array(matrix)
+    return ConicForm(quadratic, np.zeros(size), matrix, matrix.T, zeros, zeros, blocks, 0, 1, None, None, None)
 
 
 def inside(random, cone, width, groups):
+    """A slack and a multiplier."""
     point = random.normal(size=(width, groups))
-    point = cone.project(point) if width > 1 else np.abs(point)
-    return point - random.uniform(0.1, 1, groups) * cone.inward(width)
+    point = cone.project(point) - cone.project(-point) if cone.is_matrix else point
+    centres = random.uniform(0.1, 1, (2, 1, groups)) * cone.centre(width)
+    return cone.project(-point) + point + centres[0], cone.project(-point) + centres[1]
 
 
 def assert_solves(random, form, system, regularisation=0.0):
     cones = [block for block in form.blocks if block.cone]
     scalings, weights = [], np.full(len(form.offsets), 0.1)
     for block in cones:
-        s, y = (inside(random, block.dual_set, *block.of(weights).shape) for _ in range(2))
+        s, y = inside(random, block.dual_set, *block.of(weights).shape)
         scalings.append(scaling := block.cone.scaling(s, y))
         assert_allclose(scaling.times(y), s, atol=1e-9)
         block.of(weights)[:] = scaling.diagonal
@@ -44,7 +48,9 @@ def assert_solves(random, form, system, regularisation=0.0):
     for block, scaling in zip(cones, scalings, strict=True):
         block.of(pushed)[:] = scaling.times(block.of(y))
     top, bottom = form.quadratic @ z + regularisation * z + form.matrix.T @ y, form.matrix @ z - pushed
-    for found, expected in zip(system.factor(regularisation, weights, scalings)(top, bottom), (z, y), strict=True):
+    scaled = np.where(np.arange(len(y)) < cones[0].rows.start, 0.0, pushed)
+    solution = system.factor(regularisation, weights, scalings)(top, bottom)
+    for found, expected in zip(solution, (z, y, scaled), strict=True):
         assert_allclose(found, expected, atol=1e-6)
 
 
@@ -88,6 +94,39 @@ def test_matrices(side, owners, kind, density):
     system = System(form, blocks[1:], 1e9)
     assert kind is None or isinstance(system._factorisation, kind)
     assert_solves(random, form, system)
+    assert (system.sharpen(), system.sharpen()) == (True, False)
+    assert_solves(random, form, system)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")  # as in a solve
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_small_cones_and_many_small_matrices_beside_a_second_order_cone(is_dense, monkeypatch):
+    random = np.random.default_rng(0)
+    parts = [(Free(), 1, 4), (Exponential(), 3, 7), (SecondOrder(), 4, 2), (Power(random.random(5)), 3, 5)]
+    ends = np.cumsum([0, *(width * groups for _, width, groups in parts), 4 * 30])
+    parts.append((Semidefinite(), 4, 30))
+    blocks = [Block(cone, slice(ends[i], ends[i + 1]), width) for i, (cone, width, _) in enumerate(parts)]
+    matrix = random.normal(size=(ends[-1], 25)) * (random.random((ends[-1], 25)) < 0.08)
+    matrix[ends[-2] + 30 : ends[-2] + 60] = matrix[ends[-2] + 60 : ends[-2] + 90]
+    if is_dense:
+        monkeypatch.setattr(SparseFactor, "estimate", lambda *_: Costs(1e12, 1.0, 1.0))
+    form = conic_form(matrix, blocks)
+    system = System(form, blocks[1:], 1e9)
+    assert isinstance(system._factorisation, CoreFactor if is_dense else SparseFactor)
+    for _ in range(2):
+        assert_solves(random, form, system, regularisation=0.5)
+
+
+@pytest.mark.parametrize("densities", [[0.01] * 12, [1.0] * 5, [1.0, 0.3, *[0.004] * 30]])
+def test_inner_products_of_sparse_matrices_dense_ones_and_both(densities):
+    random, side = np.random.default_rng(0), 40
+    matrices = np.array([random.normal(size=(side, side)) * (random.random((side, side)) < d) for d in densities])
+    matrices += matrices.swapaxes(1, 2)
+    root, products = random.normal(size=(side, side)), InnerProducts(sp.csr_array(matrices.reshape(-1, side**2).T))
+    images = (root.T @ matrices[products.members] @ root).reshape(-1, side**2)
+    assert len(products.members) == np.count_nonzero(matrices.any(axis=(1, 2)))
+    assert_allclose(products(root @ root.T), images @ images.T, atol=1e-7)
+    assert_allclose([products.unpacked(row) for row in products.packed_images(root)], images, atol=1e-9)
 
 
 def test_transport_gets_a_dense_core_and_a_chain_a_sparse_factor_and_neither_more_memory_than_there_is():

@@ -63,7 +63,7 @@ def test_a_fit_under_a_limit_reads_its_squares_once(monkeypatch):
     monkeypatch.setattr(jacobians.Jacobians, "first_rows", lambda s, i, c: read.append(len(c)) or plain(s, i, c))
     limits = [x >= 0, cp.log_sum_exp(x) <= 4.2]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - features[:, :30].sum(axis=1))), limits)
-    problem.solve(solver="RLS")
+    problem.solve(solver="RLS", algorithm="level_set")
     assert (problem.status, sum(read)) == ("optimal", 20_000 + 60)  # the bounds are read once too
 
 

@@ -69,14 +69,26 @@ def _dotsort(walk: Walker, atom: Any) -> Affine:
 
 
 def _cummax(walk: Walker, atom: Any) -> Affine:
-    """Each round doubles the run of earlier entries that an entry has seen, so log2(length) rounds are enough."""
     groups = _groups(atom)
-    function, reach = walk.function(atom.args[0]).take(groups), groups.shape[1]
-    while reach < function.size:
-        positions = function.positions
-        later = largest(walk, [function.take(positions[reach:]), function.take(positions[:-reach])], atom)
-        function, reach = stack([function.take(positions[:reach]), later]), 2 * reach
-    return function.summed(groups, function.size)
+    function = walk.function(atom.args[0]).take(groups)
+    return _running_maxima(walk, atom, function, groups.shape).summed(groups, function.size)
+
+
+def _running_maxima(walk: Walker, atom: Any, function: Affine, shape: tuple[int, ...]) -> Affine:
+    """Down the first axis, by a recurrence on pairs of neighbours: two maxima an entry, in 2 log2(length) layers.
+
+    A recurrence on single entries would take a layer for each, or variables that only bound the atom's value.
+    """
+    if shape[0] == 1:
+        return function
+    grid = function.positions.reshape(shape)
+    odd, even = grid[1::2], grid[2::2]
+    pairs = largest(walk, [function.take(odd), function.take(grid[::2][: len(odd)])], atom)
+    at_odd = _running_maxima(walk, atom, pairs, odd.shape)
+    parts = [function.take(grid[0]), at_odd]
+    if len(even):
+        parts.append(largest(walk, [function.take(even), at_odd.take(at_odd.positions[: even.size])], atom))
+    return stack(parts).summed(np.concatenate([grid[0], odd, even], axis=None), function.size)
 
 
 def _geo_mean(walk: Walker, atom: Any) -> Affine:

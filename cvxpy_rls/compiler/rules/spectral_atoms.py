@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from cvxpy_rls.atoms.rule import Rule
-from cvxpy_rls.atoms.singular import NegEntropy, NegLog, SingularPower
+from cvxpy_rls.atoms.singular import NegEntropy, NegLog, SingularPower, SingularRule
 from cvxpy_rls.atoms.spectral import Trace
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.affine import Affine, stack
@@ -29,7 +28,7 @@ def _singular_norm(walk: Walker, atom: Any, dual_ball: ConvexSet) -> Affine:
     return walk.apply(Support(SingularValues(dual_ball, shape[-2])), function, atom, shape[-2] * shape[-1])
 
 
-def _trace_of(walk: Walker, atom: Any, rule: Rule, matrix: Affine) -> Affine:
+def _trace_of(walk: Walker, atom: Any, rule: SingularRule, matrix: Affine) -> Affine:
     return walk.apply(Trace(rule), semidefinite(walk, matrix), atom, matrix.size)
 
 

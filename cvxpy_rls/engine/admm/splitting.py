@@ -45,7 +45,8 @@ class ADMM(ConicAlgorithm):
         self._blocks = [block for block in self._form.blocks if not block.is_free]
         system = System(self._form, [], memory)
         linear_algebra = system.costs.solve + system.costs.factor / costs.ADMM_STEPS_PER_FACTOR
-        return system, linear_algebra + costs.ADMM_ROW * len(self._form.offsets) + costs.ADMM_STEP + decompositions
+        projections = costs.ADMM_ROW * len(self._form.offsets) + costs.ADMM_BLOCK * max(len(self._blocks), 1)
+        return system, linear_algebra + projections + decompositions
 
     def _first_iterate(self, earlier: State | None) -> Iterate:
         form = self._form
@@ -75,7 +76,7 @@ class ADMM(ConicAlgorithm):
         if self._steps >= self._next_reading:
             self._rebalance(Iterate(z, s, y))
 
-        z, w = self._solve(REGULARISATION * z - form.costs, -form.offsets - s - self._mu * y)
+        z, w, _ = self._solve(REGULARISATION * z - form.costs, -form.offsets - s - self._mu * y)
         move = w - y
         self._v = self._anderson.following(move * self._root_mu, self._v + RELAXATION * move)
         for block in self._blocks:
@@ -83,8 +84,8 @@ class ADMM(ConicAlgorithm):
         return Iterate(z, s, w)
 
     def _projected(self, block: Block, v: Array) -> Array:
-        if block.logs is not None and block.cone is not None:
-            return block.cone.barrier_prox(v, block.logs / self._mu[block.rows.start])
+        if block.logs is not None:
+            return block.log_cone.barrier_prox(v, block.logs / self._mu[block.rows.start])
         return block.weights * block.dual_set.project(v / block.weights)
 
     def _rebalance(self, iterate: Iterate) -> None:

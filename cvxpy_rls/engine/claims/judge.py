@@ -158,13 +158,23 @@ class Judge:
             return answer, termination.OPTIMAL
         if self._excluded(answer, evidence) > EXCLUDED_RADIUS:
             self.wanted_share = ROUNDING
-            if (multipliers := problem.certificate(point, duals)) is not None:
-                self._final = answer._replace(bound=Bound(math.inf, 0.0, 0.0, 0.0), multipliers=multipliers)
+            if self.proof_of_conflict(evidence.algorithm, evidence.candidate):
                 return answer, termination.INFEASIBLE
         self._idle_rounds = 0 if self._best is None or answer.error < 0.9 * self._best.error else self._idle_rounds + 1
         if self._best is None or answer.error <= self._best.error:
             self._best = answer
         return answer, None
+
+    @stage("checks")
+    def proof_of_conflict(self, algorithm: str, candidate: Candidate) -> Answer | None:
+        """The final answer, if multipliers near the candidate's prove the constraints infeasible."""
+        _, point, duals = candidate
+        if (multipliers := self._problem.certificate(point, duals)) is None:
+            return None
+        check = self._problem.check(point)
+        size = termination.objective_size(check.objective, self._problem.scales)
+        self._final = Answer(check, Bound(math.inf, 0.0, 0.0, 0.0), size, multipliers, algorithm)
+        return self._final
 
     def _excluded(self, answer: Answer, evidence: Evidence) -> float:
         if answer.check.violation <= self._eps and self._goal is Goal.OPTIMUM:
@@ -180,14 +190,19 @@ class Judge:
         self._trusting |= answer.check.violation <= self._eps
         stalled = self._idle_rounds >= STALL_ROUNDS
         is_dear = evidence.minorant.priced_violation > SUSPECT_PRICE * answer.size
-        if not self._trusting and (stalled or is_dear or self._excluded(answer, evidence) > SUSPECT_RADIUS):
-            self._trusting = True
+        if (stalled or is_dear or self._excluded(answer, evidence) > SUSPECT_RADIUS) and self.suspects():
             return answer, SUSPECT
         return answer, self.stalled() if stalled else None
 
+    def suspects(self) -> bool:
+        """Given signs of a conflict: whether to pause for a run with no objective. That happens once at most."""
+        was_trusting, self._trusting = self._trusting, True
+        return not was_trusting
+
     def stalled(self) -> Ending:
-        """How the solve ends if no round can get closer. At least one has been weighed."""
-        assert self._best is not None
+        """How the solve ends if no round can get closer."""
+        if self._best is None:
+            return termination.NO_PROGRESS
         if self._best.error <= termination.INACCURATE_WITHIN * self._eps:
             self._best = self._confirmed(self._best._replace(check=self._settled(self._best.check.x)))
         return termination.stalled(self._best, self._eps)

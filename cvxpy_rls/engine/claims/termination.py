@@ -1,6 +1,7 @@
 """The one test of optimality, and the words for every way that a solve can end."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from cvxpy_rls.arrays import Array, norm
@@ -68,6 +69,7 @@ class Answer(NamedTuple):
 class Ending(NamedTuple):
     status: str
     reason: str
+    is_stall: bool = False  # the reason then goes on to say what was tried
 
 
 OPTIMAL = Ending("optimal", "Violation, gap and stationarity are all within eps.")
@@ -94,6 +96,7 @@ OUT_OF_ITERATIONS = Ending("user_limit", "The solve reached max_iters. Raise max
 OUT_OF_TIME = Ending("user_limit", "The solve reached time_limit. Raise time_limit, or loosen eps.")
 INTERRUPTED = Ending("user_limit", "The solve was interrupted. Solve again to go on from this point.")
 STOPPED = Ending("user_limit", "The callback stopped the solve. Solve again to go on from this point.")
+NO_PROGRESS = Ending("user_limit", "Progress stopped before any round had ended.", is_stall=True)
 LIMITS = (OUT_OF_ITERATIONS, OUT_OF_TIME, INTERRUPTED, STOPPED)
 
 NOT_FEASIBLE = " No point that meets the inequalities exactly was found; they may leave no room between them."
@@ -115,4 +118,12 @@ def stalled(answer: Answer, eps: float) -> Ending:
         f"Progress stopped with the relative {worst} at {parts[worst]:.1e}, above eps. Loosen eps, bring the data to "
         "similar scales, or check that the constraints leave room between them."
     )
-    return Ending("optimal_inaccurate" if answer.error <= INACCURATE_WITHIN * eps else "user_limit", reason)
+    return Ending(
+        "optimal_inaccurate" if answer.error <= INACCURATE_WITHIN * eps else "user_limit", reason, is_stall=True
+    )
+
+
+def with_attempts(reason: str, steps: Mapping[str, int]) -> str:
+    """For a stall, given each algorithm's steps."""
+    tried = " and ".join(f"{name} for {count} step{'s' * (count != 1)}" for name, count in steps.items())
+    return f'{reason} RLS tried {tried}. With CVXPY, solver_path=["RLS", "CLARABEL"] falls back on another solver.'

@@ -57,7 +57,7 @@ class NearRows:
                 self.has_given_up = False
 
     def step(self) -> Step:
-        """A ray of a working set need not be one of the problem."""
+        """Only its answer is passed on: a ray of a working set need not be one of the problem."""
         evidence = self._inner.step().evidence
         if evidence is not None:
             self._points.append(evidence.candidate.point)

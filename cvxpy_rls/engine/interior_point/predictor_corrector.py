@@ -1,228 +1,176 @@
-"""Barrier steps: Newton's method on the point and the multipliers together, with Mehrotra's predictor and corrector."""
+"""A primal-dual interior-point method: Mehrotra's predictor and corrector, on the homogeneous embedding.
+
+It follows the central path of a conic form, on which each cone's slack and multiplier have the product μ, down to
+μ = 0. The stages of a step are those of Clarabel's solver/core/solver.rs:
+
+    scaling, factor, predictor, centring, corrector, step lengths, step.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.cone import Scaling
+from cvxpy_rls.cones.cone import reciprocal
+from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.conic_form import Dialect, Iterate
 from cvxpy_rls.engine.conic_algorithm import ConicAlgorithm, State
-from cvxpy_rls.engine.interior_point.smooth_terms import SmoothScaling
-from cvxpy_rls.engine.residuals import measure
-from cvxpy_rls.linalg.kkt.sparse_factor import SolveBoth
+from cvxpy_rls.engine.interior_point.embedding import Aim, Direction, EmbeddedSystem
+from cvxpy_rls.engine.interior_point.newton import NewtonSystem, Sides, Spoilt
+from cvxpy_rls.engine.interior_point.product_cone import ProductCone, ProductScaling
+from cvxpy_rls.engine.interior_point.starting_point import cold_start, warm_start
 from cvxpy_rls.linalg.kkt.system import System
 from cvxpy_rls.linalg.ldl import ZeroPivot
 
-# Quadratic terms around the last point and multipliers keep the factor stable. Their weight starts here, and then
-# moves within this range to where they spoil a step as much as rounding does, once either is this share of a residual.
-FIRST_DAMPING = 1e-8
-DAMPING = (1e-14, 1e-6)
-NOTICEABLE = 1e-3
-
-# A step that misses its equations by this share of the residuals is refined; at this multiple it is factored again.
-ROUGH = 0.1
-SPOILT = 10.0
-MOST_REFINEMENTS = 3
-
-# A predictor that can go less far than this is mostly error, so the corrector sees it shortened in proportion.
-TRUSTED = 0.3
+T = TypeVar("T")
 
 # A step goes this share of the way to the boundary, less this share of what it falls short of a full one. Without the
-# second, semidefinite programs took up to three times the steps.
+# second, the public linear, quadratic and semidefinite programs take a twelfth more steps.
 BOUNDARY = 0.99
 CAUTION = 0.15
 
-# A limit further off than this many typical moves pulls the start no harder than one at that distance.
-FAR = 100.0
+# Where a factor is dear, Gondzio's corrections try for steps that are this much longer: one correction for every so
+# many solves that the factor costs.
+ASPIRATION = 0.2
+SOLVES_PER_RECENTRING = 2.0
+MOST_RECENTRINGS = 3
 
-# Steps this short, with multipliers this many times their first size, show that the start was too near the boundary.
-# The iterate is then moved inside again, which takes a maximum drawdown from 54 steps or a stall to about 30.
-SHORT = 0.4
-OUTGROWN = 10.0
+# A step may miss its equations by this share of what would show in the error or the gap.
+UNNOTICED = 0.03
+
+
+class Lengths(NamedTuple):
+    primal: float  # of z and s
+    dual: float  # of y and κ
 
 
 class InteriorPoint(ConicAlgorithm):
     name = "interior_point"
     dialect = Dialect(has_kinks=False, has_smooth_terms=True)
-    usual_steps, round_steps, aim, patience = costs.INTERIOR_POINT_STEPS, 5, 1e-2, 8
+    usual_steps = costs.INTERIOR_POINT_STEPS
+    round_steps = 5
+    aim = 1e-2
+    patience = 8
 
     def _analyse(self, memory: float, decompositions: float) -> tuple[System, float]:
-        self.form = form = self._form
-        self._transposed = form.transposed
-        self._cones = [span for span in form.blocks if span.cone]
-        self._curves = [(span, span.smooth) for span in form.blocks if span.smooth]
-        self._spans = self._cones + [span for span, _ in self._curves]
-        system, count = System(form, self._spans, memory), len(form.offsets)
-        self._axis, self._is_inside, self._is_damped = np.zeros(count), np.zeros(count, bool), np.ones(count, bool)
-        for span in self._cones:
-            assert span.cone
-            span.of(self._axis)[:] = -span.cone.inward(span.width)
-            self._is_inside[span.rows], self._is_damped[span.rows] = True, not span.cone.is_matrix
-        self._degree = max(sum(self._axis[cone.rows].sum() for cone in self._cones if cone.logs is None), 1.0)
-        self._is_linear = not (form.quadratic.nnz or form.softness.any() or self._curves)
-        cost = system.costs.factor + 2 * system.costs.solve
-        return system, cost + costs.interior_point_step(count, len(self._spans), decompositions)
-
-    def _first_iterate(self, earlier: State | None) -> Iterate:
-        """A new iterate, or the last one moved inside the cones as far as the problem has changed."""
-        self._damping, self._short_steps, self._first_size = FIRST_DAMPING, 0, math.inf
-        if earlier is None:
-            return self._damped_enough(self._cold_start)
-        z, s, y = earlier.iterate
-        now, before = measure(self.form, earlier.iterate).errors, earlier.residuals.errors
-        change = min(max(now.primal - before.primal, now.dual - before.dual, 0.0), 1.0)
-        return self._on_curves(Iterate(z, s + change * self._axis, y + change * self._axis))
-
-    def _damped_enough(self, attempt: Callable[[], Iterate | None]) -> Iterate:
-        """Try again with more damping while a pivot is zero, or the attempt finds its factor spoilt by rounding."""
-        while True:
-            try:
-                if (result := attempt()) is not None:
-                    return result
-            except ZeroPivot:
-                if self._damping >= DAMPING[1]:
-                    raise
-            self._damping = min(100 * self._damping, DAMPING[1])
-
-    def _cold_start(self) -> Iterate:
-        """A least-squares point and multipliers, moved well inside the cones."""
-        form, axis = self.form, self._axis
-        far = np.maximum(-form.offsets * axis / FAR, 1.0)
-        s, is_term = axis * far, form.softness > 0
-        for span, curve in self._curves:
-            s[span.rows], is_term[span.rows] = -float(curve.is_singular), True
-        _, first, slopes = self._on_curves(Iterate(form.costs, s * is_term, 0 * s))
-        pairs = self._pairs(s, axis / far)
-        solve = self._factor(pairs)
-        z, pulls = solve(0 * form.costs, -form.offsets - first - self._weighed(pairs, slopes))
-        pulls = np.where(form.softness > 0, pulls, slopes)
-        y = pulls + solve(-form.costs - form.quadratic @ z - self._transposed @ pulls, 0 * axis)[1]
-        s = first - (form.matrix @ z + form.offsets) * self._is_inside
-        for v in (s, y):
-            depth = max((cone.dual_set.support(-cone.of(v))[0].max() for cone in self._cones), default=0.0)
-            v += max(1.5 * depth, 1 / FAR) * axis
-        if (product := (s * (self._is_inside & (far == 1))) @ y) > 0:
-            near = axis * (far == 1)
-            s, y = s + 0.5 * product / (y @ near) * axis, y + 0.5 * product / (s @ near) * axis
-        self._first_size = np.abs(y * axis).max(initial=0.0)
-        return self._on_curves(Iterate(z, s, y))
-
-    def _on_curves(self, iterate: Iterate) -> Iterate:
-        """It sets the curves' multipliers to their slopes."""
-        for span, curve in self._curves:
-            span.of(iterate.y)[:] = curve.derivatives(-span.of(iterate.s))[1]
-        return iterate
-
-    def _pairs(self, s: Array, y: Array) -> list[Scaling]:
-        pairs: list[Scaling] = [cone.cone.scaling(cone.of(s), cone.of(y)) for cone in self._cones if cone.cone]
-        return pairs + [SmoothScaling(curve, span.of(s)) for span, curve in self._curves]
-
-    def _merit(self, state: State) -> float:
-        """The relative gap may rise for a while, as the objective comes down from afar."""
-        errors = state.residuals.errors
-        return max(errors.primal, errors.dual) + self._product(*state.iterate[1:]) / self._degree
-
-    def _product(self, s: Array, y: Array) -> float:
-        return sum(float(s[cone.rows] @ y[cone.rows]) for cone in self._cones if cone.logs is None)
-
-    def _factor(self, pairs: list[Scaling]) -> SolveBoth:
-        weights = self.form.softness + self._damping
-        for cone, pair in zip(self._spans, pairs, strict=True):
-            cone.of(weights)[:] += pair.diagonal
-        return self._system.factor(self._damping, weights, pairs)
-
-    def _weighed(self, pairs: list[Scaling], dy: Array) -> Array:
-        result = np.zeros(len(dy))
-        for cone, pair in zip(self._spans, pairs, strict=True):
-            cone.of(result)[:] = pair.times(cone.of(dy))
-        return result
-
-    def _lengths(self, pairs: list[Scaling], ds: Array, dy: Array, share: float) -> tuple[float, float]:
-        """For the point and for the multipliers. A quadratic term ties the two."""
-        limits = [pair.longest_steps(cone.of(ds), cone.of(dy)) for cone, pair in zip(self._spans, pairs, strict=True)]
-        primal, dual = (min(share * min(each), 1.0) for each in zip((math.inf, math.inf), *limits, strict=True))
-        return (primal, dual) if self._is_linear else (min(primal, dual),) * 2
-
-    def _next_iterate(self, state: State) -> Iterate:
-        self.iterate, (self._primal, self._dual, self.errors) = state
-        z, s, y = self.iterate
-        pairs = self._pairs(s, y)
-        step = self._damped_enough(partial(self._direction, pairs))
-        primal, dual = self._lengths(pairs, step.s, step.y, BOUNDARY)
-        share = 1 - CAUTION * (1 - min(primal, dual))
-        primal, dual = share * primal, share * dual
-        z, s, y = z + primal * step.z, s + primal * step.s, y + dual * step.y
-        self._short_steps = self._short_steps + 1 if max(primal, dual) < SHORT else 0
-        size = np.abs(y * self._axis).max(initial=0.0)
-        if self._short_steps > 1 and size > OUTGROWN * self._first_size:
-            self._first_size, self._least_merit = size, math.inf
-            s, y = s + np.median(s[self._axis > 0]) * self._axis, y + size * self._axis
-        return self._on_curves(Iterate(z, s, y))
-
-    def _direction(self, pairs: list[Scaling]) -> Iterate | None:
-        """None if rounding has spoilt the factor, and more damping is possible."""
-        _, s, y = self.iterate
-        solve, product = self._factor(pairs), self._product(s, y)
-        # The barrier waits for curves whose slopes have fallen behind.
-        mean, waits = product / self._degree, bool(self._curves) and self.errors.dual > self.errors.gap
-        wanted = self._wanted(pairs, mean if waits else None, 0 * s, 0 * y)
-        if self._cones and not waits:
-            dy = solve(-self._dual, -self._primal - wanted)[1]
-            ds = wanted - self._weighed(pairs, dy)
-            primal, dual = self._lengths(pairs, ds, dy, 1.0)
-            fall = min(self._product(s + primal * ds, y + dual * dy) / (product or 1.0), 1.0)
-            ds, dy = ds * min(primal / TRUSTED, 1.0), dy * min(dual / TRUSTED, 1.0)
-            wanted = self._wanted(pairs, fall**2 * mean, ds, dy)
-        dz, dy = solve(-self._dual, -self._primal - wanted)
-        step = Iterate(dz, wanted - self._weighed(pairs, dy), dy)
-        misses, tolerances = self._misses(step), self._tolerances(product)
-
-        def size(of_variables: Array, of_rows: Array) -> float:
-            return max(np.abs(of_variables).max() / tolerances[0], np.abs(of_rows).max(initial=0.0) / tolerances[1])
-
-        damping, pulls = self._damping, (self._damping * dz, self._damping * dy * self._is_damped)
-        bias, rounding = size(*pulls), size(misses[0] + pulls[0], misses[1] - pulls[1])
-        if not rounding < max(SPOILT, bias) and damping < DAMPING[1]:
-            return None
-        if max(bias, rounding) > NOTICEABLE:
-            self._damping = float(np.clip(damping * np.clip(np.sqrt(rounding / bias), 0.1, 100), *DAMPING))
-        miss = size(*misses)
-        for _ in range(MOST_REFINEMENTS):
-            if miss <= ROUGH:
-                break
-            ez, ey = solve(-misses[0], -misses[1])
-            refined = Iterate(step.z + ez, step.s - self._weighed(pairs, ey), step.y + ey)
-            if not (less := size(*(misses := self._misses(refined)))) < miss:
-                break
-            step, miss = refined, less
-        return step
-
-    def _wanted(self, pairs: list[Scaling], target: float | None, ds: Array, dy: Array) -> Array:
-        """What ds + W dy must be. The predictor has no target, but for the logarithms' own weights."""
-        wanted = -self.iterate.s
-        for cone, pair in zip(self._spans, pairs, strict=True):
-            if target is not None or cone.logs is not None or cone.smooth:
-                own = 0.0 if cone.logs is None else cone.logs
-                cone.of(wanted)[:] += pair.correction(own + (target or 0.0), cone.of(ds), cone.of(dy))
-        return wanted
-
-    def _misses(self, step: Iterate) -> tuple[Array, Array]:
-        """The residuals that a full step would leave."""
-        form, (dz, ds, dy) = self.form, step
-        form.count_pass()
-        return (
-            self._dual + form.quadratic @ dz + self._transposed @ dy,
-            self._primal + form.matrix @ dz + ds - form.softness * dy,
+        form = self._form
+        self._cone = ProductCone(form)
+        # A quadratic term ties the point to the multipliers, and a nonsymmetric cone needs them near the path together.
+        self._has_two_lengths = self._cone.is_symmetric and not (form.quadratic.nnz or form.softness.any())
+        system = System(form, self._cone.blocks, memory)
+        one_more = system.costs.solve + costs.interior_point_step(len(form.offsets), 1) / costs.INTERIOR_POINT_SOLVES
+        is_linear = all(isinstance(block.cone, Nonnegative) for block in self._cone.blocks)
+        self._recentrings = (
+            int(min(system.costs.factor / one_more / SOLVES_PER_RECENTRING, MOST_RECENTRINGS)) * is_linear
+        )
+        linear_algebra = system.costs.factor + costs.INTERIOR_POINT_SOLVES * system.costs.solve
+        return system, linear_algebra + costs.interior_point_step(
+            len(form.offsets), len(self._cone.blocks), decompositions
         )
 
-    def _tolerances(self, product: float) -> list[float]:
-        """The residuals, or where those are smaller, the ones that would begin to show in the error or the gap."""
-        (z, _, y), errors = self.iterate, self.errors
-        return [
-            max(residual, 0.03 * min(max(errors), (product or math.inf) / np.abs(v).sum()))
-            for residual, v in [(errors.dual, z), (errors.primal, y)]
-        ]
+    def _first_iterate(self, earlier: State | None) -> Iterate:
+        self._newton = NewtonSystem(self._form, self._system)
+        if earlier is None:
+            first = self._with_sound_factor(partial(cold_start, self._form, self._cone, self._newton))
+        else:
+            first = warm_start(self._form, self._cone, earlier)
+        self._kappa = self._cone.product(first.s, first.y) / self._cone.degree if self._cone.degree else 1.0
+        self._tau = 1.0  # what the iterate has been divided by so far
+        return first
+
+    def _next_iterate(self, state: State) -> Iterate:
+        scaling = ProductScaling(self._cone, state.iterate.s, state.iterate.y)
+        direction = self._with_sound_factor(partial(self._direction, state, scaling))
+        lengths = self._lengths(scaling, direction, BOUNDARY)
+        share = 1 - CAUTION * (1 - min(lengths))
+        return self._stepped(state.iterate, direction, Lengths(share * lengths.primal, share * lengths.dual))
+
+    def _direction(self, state: State, scaling: ProductScaling) -> Direction:
+        iterate, cone = state.iterate, self._cone
+        product = cone.product(iterate.s, iterate.y)
+        residuals = Sides(state.residuals.dual, state.residuals.primal)
+        self._newton.factor(scaling, _tolerances(state, product))
+        system = EmbeddedSystem(self._newton, iterate, self._kappa, residuals, product, scaling.affine_side())
+
+        predictor = system.predictor()
+        reach = self._lengths(scaling, predictor, 1.0)
+        sigma = self._centring(iterate, predictor, reach)
+        target = sigma * self._mu(iterate)
+
+        correction = scaling.correction(target, predictor.s, predictor.y, predictor.tau)
+        of_tau = predictor.tau * predictor.kappa
+        aim = Aim(1 - sigma, correction, target - of_tau, cone.product(predictor.s, predictor.y) + of_tau)
+        return self._recentred(system, scaling, aim, target, iterate.y)()
+
+    def _recentred(
+        self, system: EmbeddedSystem, scaling: ProductScaling, aim: Aim, target: float, y: Array
+    ) -> Callable[[], Direction]:
+        """The corrector, with as many of Gondzio's corrections as lengthen it."""
+        direction, checked = system.corrector(aim)
+        if not self._recentrings:
+            return checked
+        lengths = self._lengths(scaling, direction, BOUNDARY)
+        for _ in range(self._recentrings):
+            if min(lengths) > 1 - ASPIRATION / 2:
+                break
+            primal, dual = (min(length + ASPIRATION, 1.0) for length in lengths)
+            change = scaling.recentring(target, primal * direction.s, dual * direction.y)
+            aim = aim._replace(correction=aim.correction + change, second_order=aim.second_order - y @ change)
+            direction, checked_trial = system.corrector(aim)
+            if not sum(longer := self._lengths(scaling, direction, BOUNDARY)) > sum(lengths) + ASPIRATION / 10:
+                break
+            checked, lengths = checked_trial, longer
+        return checked
+
+    def _centring(self, iterate: Iterate, predictor: Direction, reach: Lengths) -> float:
+        """Mehrotra's σ: the cube of the share of μ that the predictor would leave."""
+        s, tau = iterate.s + reach.primal * predictor.s, 1 + reach.primal * predictor.tau
+        y, kappa = iterate.y + reach.dual * predictor.y, self._kappa + reach.dual * predictor.kappa
+        mu = (self._cone.product(s, y) + tau * kappa) / (self._cone.degree + 1)
+        return min(max(mu / self._mu(iterate), 0.0), 1.0) ** 3
+
+    def _lengths(self, scaling: ProductScaling, direction: Direction, share: float) -> Lengths:
+        """This share of the way to the boundary, but at most a full step."""
+        of_s, of_y = scaling.longest_steps(direction.s, direction.y)
+        of_tau, of_kappa = reciprocal(-direction.tau), reciprocal(-direction.kappa / self._kappa)
+        primal = min(share * min(of_s, of_tau), 1.0)
+        dual = min(share * min(of_y, of_tau, of_kappa), 1.0)
+        return Lengths(primal, dual) if self._has_two_lengths else Lengths(min(primal, dual), min(primal, dual))
+
+    def _stepped(self, iterate: Iterate, direction: Direction, lengths: Lengths) -> Iterate:
+        """Each side is divided by the τ of its own length."""
+        primal_tau = 1 + lengths.primal * direction.tau
+        dual_tau = 1 + lengths.dual * direction.tau
+        z = (iterate.z + lengths.primal * direction.z) / primal_tau
+        s = (iterate.s + lengths.primal * direction.s) / primal_tau
+        y = (iterate.y + lengths.dual * direction.y) / dual_tau
+        self._kappa = (self._kappa + lengths.dual * direction.kappa) / dual_tau
+        self._tau *= math.sqrt(primal_tau * dual_tau)
+        return Iterate(z, s, self._cone.with_slopes(s, y))
+
+    def _mu(self, iterate: Iterate) -> float:
+        return (self._cone.product(iterate.s, iterate.y) + self._kappa) / (self._cone.degree + 1)
+
+    def _merit(self, state: State) -> float:
+        """The embedding's own residuals and μ, which fall whether the end is a solution or a certificate."""
+        errors = state.residuals.errors
+        return max(errors.primal, errors.dual) * self._tau + self._mu(state.iterate) * self._tau**2
+
+    def _with_sound_factor(self, attempt: Callable[[], T]) -> T:
+        while True:
+            try:
+                return attempt()
+            except (ZeroPivot, Spoilt):
+                if not self._newton.mend():
+                    raise
+
+
+def _tolerances(state: State, product: float) -> tuple[float, float]:
+    """The dual residual and the primal one, or where those are smaller, the ones that would begin to show."""
+    (z, _, y), errors = state.iterate, state.residuals.errors
+    dual, primal = (UNNOTICED * min(errors.worst, (product or math.inf) / np.abs(v).sum()) for v in (z, y))
+    return max(errors.dual, dual), max(errors.primal, primal)

@@ -21,7 +21,7 @@ class SmoothScaling(Scaling):
         self.diagonal = 1 / np.maximum(term.derivatives(-s)[2], LEAST_CURVATURE)
 
     def correction(self, target: Array | float, ds: Array, dy: Array) -> Array:
-        return self._s
+        return np.zeros(ds.shape)
 
     def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
         rates = -ds / self._s if self._term.is_singular else np.abs(ds) / self._term.stride

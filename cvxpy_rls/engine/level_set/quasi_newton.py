@@ -10,13 +10,13 @@ small, which gives a bound on f*. The level then moves to that bound, and the sm
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.engine.algorithm import Start, Step
 from cvxpy_rls.engine.claims.judge import Candidate, Evidence
-from cvxpy_rls.engine.claims.rays import RayWatch
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer
 from cvxpy_rls.engine.level_set.balance import Balance, has_lost_objective, is_crawling, is_informative
 from cvxpy_rls.engine.level_set.descent import Descent, ProxLinearStep
@@ -44,11 +44,9 @@ class LevelSet:
     name: AlgorithmName = "level_set"
     gives_up_by_itself = has_given_up = False
 
-    def __init__(
-        self, settings: Settings, rays: RayWatch, rescaling: Rescaling, out_of_time: Callable[[], bool]
-    ) -> None:
+    def __init__(self, settings: Settings, rescaling: Rescaling, out_of_time: Callable[[], bool]) -> None:
         self._eps, self._initial_level = settings.eps, settings.initial_level
-        self._rays, self._rescaling, self._out_of_time = rays, rescaling, out_of_time
+        self._rescaling, self._out_of_time = rescaling, out_of_time
         self._level: float | None = None
         self.level = -math.inf
         self.restarts = 0
@@ -118,11 +116,9 @@ class LevelSet:
             whole = working.check(model, balance.factors, math.inf if rounds.is_overlong else rounds.tolerance)
             return Step() if whole is None else Step(self._evidence(whole))
 
-        if ending := self._rays.ending(self._problem, before, working.x):
-            return Step(ending=ending)
         if is_crawling(model.weights, length):
             self._rebalance(descent, model)
-        return Step()
+        return Step(move=(before, working.x))
 
     def _evidence(self, model: ProxLinearStep) -> Evidence:
         descent = self._working.whole
@@ -169,9 +165,13 @@ class LevelSet:
 
     @property
     def spent(self) -> float:
-        conic = self._problem.conic
-        step = costs.level_set_step(self._problem.work, conic.outline.decompositions if conic else 0.0)
-        return self._steps * step + self._metric.spent
+        return self._steps * self._step_cost + self._metric.spent
+
+    @cached_property
+    def _step_cost(self) -> float:
+        if (conic := self._problem.conic) is None:
+            return costs.level_set_step(self._problem.work)
+        return costs.level_set_step(self._problem.work, conic.outline.decompositions, conic.outline.quadratic_entries)
 
     @property
     def state(self) -> _State:

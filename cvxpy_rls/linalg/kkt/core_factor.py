@@ -4,6 +4,7 @@ Some variables are local. A row with at most one of them is eliminated first, wh
 to the core alone, and they go next. The other variables and rows are the core.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.linalg.dense import gram, symmetric_solver
+from cvxpy_rls.linalg.dense import Solve, gram, symmetric_solver
 from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SolveBoth
 from cvxpy_rls.protocol import Factor
 
@@ -93,7 +94,7 @@ class CoreFactor:
         del self._ones
         self._local, self._core = np.flatnonzero(is_local), np.flatnonzero(~is_local)
         self._gone, self._kept = np.flatnonzero(~is_kept), np.flatnonzero(is_kept)
-        self._places = np.append(
+        self.places = np.append(
             np.searchsorted(self._core, variables), len(self._core) + np.searchsorted(self._kept, rows)
         )
 
@@ -129,8 +130,8 @@ class CoreFactor:
             return 0.0
         return (self._quadratic[self._core][:, self._core] if len(self._local) else self._quadratic).toarray()
 
-    def factor(self, diagonal: Array, weights: Array, extra: Array | None = None) -> SolveBoth:
-        """`extra` is added where the variables and rows that were given meet."""
+    def factor(self, diagonal: Array, weights: Array, solver: Callable[[Array], Solve] = symmetric_solver) -> SolveBoth:
+        """The solver takes the core over. It may add to the `places` of the variables and rows that were given."""
         to_local, gone_core, coupling, kept_core = (block.of(self._matrix) for block in self._blocks)
         inverse, count, size = 1 / weights[self._gone], len(self._core), len(self._core) + len(self._kept)
         is_small = (len(self._gone) + len(self._local)) * _row_costs(NONE, size)[1] < SMALL
@@ -152,9 +153,7 @@ class CoreFactor:
         core[count:, :count] += kept_core.toarray()
         core[:count, count:] = core[count:, :count].T
         core.flat[:: size + 1] += np.append(diagonal[self._core], -weights[self._kept])
-        if extra is not None:
-            core[np.ix_(self._places, self._places)] += extra
-        solve_core, from_local = symmetric_solver(core) if size else None, coupling.T
+        solve_core, from_local = solver(core) if size else None, coupling.T
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             z, y, pulled = np.empty(len(top)), np.empty(len(bottom)), bottom[self._gone] * inverse

@@ -3,12 +3,16 @@
     [P + regularisation I    A'] [z]   [top   ]
     [A                      -W ] [y] = [bottom]
 
-W is a diagonal, plus what each cone's scaling adds: terms of low rank, or the dense block of a matrix. A term
-sign · v v' becomes one more variable, with v for its column and the sign for its diagonal, so the matrix stays sparse.
+W is a diagonal, plus what each cone's scaling adds: terms of low rank, small dense blocks, or the block of a matrix.
+A term sign · v v' becomes one more variable, with v for its column and the sign for its diagonal, so the matrix stays
+sparse. `small_cones` and `matrix_rows` deal with the others.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +23,9 @@ from cvxpy_rls.cones.cone import Scaling
 from cvxpy_rls.cones.semidefinite import MatrixScaling
 from cvxpy_rls.conic_form import Block, ConicForm
 from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
-from cvxpy_rls.linalg.kkt.matrix_rows import FewRows, FewVariables
-from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SolveBoth, SparseFactor
+from cvxpy_rls.linalg.kkt.matrix_rows import FewRows, FewVariables, SolveWithMatrices
+from cvxpy_rls.linalg.kkt.small_cones import SmallCones
+from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SparseFactor
 from cvxpy_rls.runtime.stopwatch import stage
 
 # A dense core cannot beat a sparse factor that costs at most this many times what it would with no fill.
@@ -32,46 +37,94 @@ LEAST_FILL = 4.0
 # Where the analysis of a sparse factor costs more than this, a dense core is priced first, and may make it needless.
 QUICK_ANALYSIS = 4e7
 
+# So many matrices of at most so many entries are small cones: a Schur complement would be dense, and loop over them.
+MANY_MATRICES = 20
+SMALL_MATRIX = 25
+
 Factorisation = SparseFactor | CoreFactor | FewRows | FewVariables
+
+
+class Solution(NamedTuple):
+    z: Array
+    y: Array
+    scaled: Array  # the scalings' share of W y
 
 
 class System:
     @stage("factors")
     def __init__(self, form: ConicForm, scaled: Sequence[Block], memory: float) -> None:
         """W is diagonal but on the `scaled` blocks. A factor that needs more bytes than `memory` costs infinity."""
-        self._size = len(form.costs)
-        self._matrix, self._border, self._signs = _bordered(form.matrix, scaled)
+        self._size, self._blocks, self._memory = len(form.costs), scaled, memory
+        self._is_small = [_is_small(block) for block in scaled]
+        self._is_matrix = [bool(block.cone and block.cone.is_matrix) and not _is_small(block) for block in scaled]
+        small, matrices = list(compress(scaled, self._is_small)), list(compress(scaled, self._is_matrix))
+        self._small = SmallCones(form.matrix, small) if small else None
+        self._matrix, self._border, self._signs = _bordered(self._small.matrix if self._small else form.matrix, scaled)
+        self._is_own = self._matrix.indices < self._size if self._small else None
         quadratic = form.quadratic.copy()
         quadratic.resize((self._matrix.shape[1],) * 2)
         is_hard = np.zeros(len(form.offsets), dtype=bool)
         if scaled and form.blocks[0].is_free and not form.blocks[0].smooth:
             is_hard[form.blocks[0].rows] = form.softness[form.blocks[0].rows] == 0
-        matrices = [block for block in scaled if block.cone and block.cone.is_matrix]
+
         options = _options(quadratic, self._matrix, is_hard, matrices, memory)
         self.costs, self._factorisation = min(options, key=lambda option: (option[0].bytes > memory, option[0].factor))
         if self.costs.bytes > memory:
             self.costs = self.costs._replace(factor=math.inf)
 
+        # A large matrix's rows are eliminated with their own W, and so are the variables that its entries own.
+        self.regularised_rows = np.ones(len(form.offsets), dtype=bool)
+        self.regularised_variables = np.ones(self._size, dtype=bool)
+        for block in matrices:
+            self.regularised_rows[block.rows] = False
+        if isinstance(self._factorisation, FewRows):
+            self.regularised_variables[self._factorisation.owned] = False
+
+    def sharpen(self) -> bool:
+        """Make later factors in a slower and more accurate way. Returns whether there is one that was not in use."""
+        if not isinstance(self._factorisation, FewRows | FewVariables):
+            return False
+        schur = self._factorisation.schur
+        if schur.is_orthogonal or schur.orthogonal_bytes > self._memory:
+            return False
+        schur.is_orthogonal = True
+        return True
+
     @stage("factors")
-    def factor(self, regularisation: float, weights: Array, scalings: Sequence[Scaling]) -> SolveBoth:
-        """`weights` is the diagonal of W, and the scalings have the rest."""
+    def factor(
+        self, regularisation: float, weights: Array, scalings: Sequence[Scaling]
+    ) -> Callable[[Array, Array], Solution]:
+        """`weights` is the diagonal of W, and the scalings have the rest. The solver is given top and bottom."""
+        if self._small:
+            roots = [scaling.root for scaling in compress(scalings, self._is_small)]
+            self._matrix.data[self._is_own], weights = self._small.combine(roots, weights)
         if len(self._signs):
             columns = [vector for scaling in scalings for vector in scaling.low_rank]
             self._matrix.data[self._border] = np.concatenate(columns, axis=None)
         diagonal = np.append(np.full(self._size, regularisation), self._signs)
         if isinstance(self._factorisation, FewRows | FewVariables):
-            matrices = [scaling for scaling in scalings if isinstance(scaling, MatrixScaling)]
-            bordered = self._factorisation.factor(diagonal, weights, matrices)
-        else:
-            bordered = self._factorisation.factor(diagonal, weights)
-        if not len(self._signs):
-            return bordered
+            matrices = [each for each in compress(scalings, self._is_matrix) if isinstance(each, MatrixScaling)]
+            return partial(self._solve, self._factorisation.factor(diagonal, weights, matrices), scalings)
+        inner = self._factorisation.factor(diagonal, weights)
+        return partial(self._solve, lambda top, bottom: (*inner(top, bottom), np.zeros(len(bottom))), scalings)
 
-        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            z, y = bordered(np.append(top, np.zeros(len(self._signs))), bottom)
-            return z[: self._size], y
+    def _solve(self, inner: SolveWithMatrices, scalings: Sequence[Scaling], top: Array, bottom: Array) -> Solution:
+        if len(self._signs):
+            top = np.append(top, np.zeros(len(self._signs)))
+        z, y, scaled = inner(top, self._small.forward(bottom) if self._small else bottom)
+        if self._small:
+            self._small.back(y)
+        for block, scaling, is_matrix in zip(self._blocks, scalings, self._is_matrix, strict=True):
+            if not is_matrix:
+                block.of(scaled)[:] = scaling.times(block.of(y))
+        return Solution(z[: self._size], y, scaled)
 
-        return solve
+
+def _is_small(block: Block) -> bool:
+    if block.cone is None:
+        return False
+    groups = (block.rows.stop - block.rows.start) // block.width
+    return block.cone.is_small or (block.cone.is_matrix and block.width <= SMALL_MATRIX and groups >= MANY_MATRICES)
 
 
 def cheapest_factor(

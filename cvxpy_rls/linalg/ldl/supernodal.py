@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.linalg.ldl.layout import Layout, Stack
 from cvxpy_rls.linalg.ldl.panels import factor_panels
 from cvxpy_rls.linalg.ldl.pattern import Triangle
+from cvxpy_rls.linalg.ldl.storage import Layout, Stack
 from cvxpy_rls.linalg.ldl.supernodes import Supernodes
 from cvxpy_rls.runtime.waiting import checkpoint
 

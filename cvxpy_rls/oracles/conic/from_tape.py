@@ -1,6 +1,5 @@
 """One sweep over a tape that writes out its conic form. Convexity lets each atom's value be a variable above it."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +9,8 @@ import scipy.sparse as sp
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.conic_form import ConicForm, Dialect, Recovered
-from cvxpy_rls.oracles.conic.prices import prices_of, summed_stages
+from cvxpy_rls.oracles.conic.prices import objective_stages, prices_of, summed_stages
+from cvxpy_rls.oracles.conic.reading import read_tangents
 from cvxpy_rls.oracles.conic.writer import ConicWriter
 from cvxpy_rls.oracles.curvature.gram import gram
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
@@ -19,10 +19,10 @@ from cvxpy_rls.oracles.program import cone_of
 from cvxpy_rls.oracles.tape import Layer, Node, Product, Role, Tape
 from cvxpy_rls.protocol import Scales
 from cvxpy_rls.runtime.waiting import checkpoint
-from cvxpy_rls.sets.epigraph import Epigraph, Function, Reader, scaled, stack
+from cvxpy_rls.sets.epigraph import Epigraph, Function, scaled, stack
 
 # See `Footprint.extra_variables`.
-VARIABLES_PER_ENTRY = 4
+VARIABLES_PER_ENTRY = 5
 
 
 class Tightening(NamedTuple):
@@ -41,9 +41,10 @@ def obstacle(tape: Tape, jacobians: Jacobians, tightening: Tightening, dialect: 
     if jacobians.opaque:
         return "an operator or a Dask array is known only by its products"
     prices = None
+    idle = set() if tightening.objective else objective_stages(tape)
     for index, node in tape.nodes.items():
         rule = node.rule
-        if node.role is not Role.ATOM or rule.conic_obstacle(node.width, is_priced=False) is None:
+        if node.role is not Role.ATOM or index in idle or rule.conic_obstacle(node.width, is_priced=False) is None:
             continue
         prices = prices or prices_of(tape)
         is_priced = bool(tightening.objective and prices[index].all())
@@ -66,42 +67,43 @@ def write_conic_form(
     added = sum(_most_variables(node) for index, node in tape.nodes.items() if index not in summed)
     writer = ConicWriter(tape.variables + added)
     blocks = [writer.variables(scale)]
-    readers: dict[int, Reader] = {}
+    idle = set() if tightening.objective else objective_stages(tape)
+    epigraphs: dict[int, Epigraph] = {}
     for index, stage in enumerate(tape.stages):
         checkpoint()
-        if index in summed:
-            if isinstance(stage, Node):
-                rows = partial(jacobians.first_rows, index)
-                products = gram(rows, tape.variables, 2 * prices[index], tape.affine(0 * scale)[index])
-                writer.add_quadratic(stack([writer.constant(np.ones(1)), blocks[0]]), products)
-                readers[index] = lambda _: np.zeros((0, 1))
+        if index in summed and isinstance(stage, Node) and index not in idle:
+            rows = partial(jacobians.first_rows, index)
+            products = gram(rows, tape.variables, 2 * prices[index], tape.affine(0 * scale)[index])
+            writer.add_quadratic(stack([writer.constant(np.ones(1)), blocks[0]]), products)
+        if index in summed or index in idle:
             blocks.append(writer.constant(np.zeros(1)))
             continue
         u = _written(writer, stage.layer, blocks)
         if isinstance(stage, Product):
             height = stage.map.shape[1]
-            value = stack([_times(stage.map, u[top : top + height]) for top in range(0, u.shape[0], height)])
-        elif stage.role is Role.ATOM:
-            value, readers[index] = _atom(writer, stage, u, prices[index], dialect)
+            blocks.append(stack([_times(stage.map, u[top : top + height]) for top in range(0, u.shape[0], height)]))
+            continue
+        if stage.role is Role.ATOM:
+            epigraphs[index] = _atom(writer, stage, u, prices[index], dialect)
         else:
             if index in tightening.rows:
                 u = u + writer.constant(np.broadcast_to(tightening.rows[index], (stage.width, stage.groups)).ravel())
-            value = writer.constant(np.zeros(stage.groups))
-            readers[index] = writer.constrain(cone_of(stage), u, stage.width)
-        blocks.append(value)
+            multipliers = writer.constrain(cone_of(stage), u, stage.width)
+            epigraphs[index] = Epigraph(writer.constant(np.zeros(stage.groups)), multipliers)
+        blocks.append(epigraphs[index].value)
     outputs = _written(writer, tape.outputs, blocks)
     shifts = np.broadcast_to(tightening.functions, tape.outputs.size - 1)[1:]
     read_duals = writer.at_most_zero(outputs[1:-1] + writer.constant(shifts)) if len(shifts) else None
 
-    def recover(z: Array, y: list[Array]) -> Recovered:
+    def recover(y: list[Array], weight: float) -> Recovered:
         duals = np.maximum(read_duals(y)[0], 0.0) if read_duals else np.zeros(0)
-        return Recovered(z[: len(scale)] * scale, duals, {index: read(y) for index, read in readers.items()})
+        weights = np.concatenate([[weight * tightening.objective], duals, [1.0]])
+        return Recovered(duals, read_tangents(tape, epigraphs, y, weights))
 
     def count_pass() -> None:
         tape.sweeps += 2
 
-    typical_cost = scales.slopes[0] / math.sqrt(len(scale))
-    return writer.finish(tightening.objective * outputs[:1], typical_cost, scales.unit, count_pass, recover)
+    return writer.finish(tightening.objective * outputs[:1], scales, count_pass, recover)
 
 
 def _most_variables(node: Node) -> int:
@@ -159,4 +161,13 @@ def _in_two_parts(writer: ConicWriter, node: Node, u: Function, prices: Array, d
     halves = [_atom(writer, node, u[grid[:, part].reshape(-1)], prices[part], dialect) for part in parts]
     order = np.argsort(np.concatenate(parts))
     value = stack([half.value for half in halves])[order]
-    return Epigraph(value, lambda y: np.hstack([half.tangent(y) for half in halves])[:, order])
+
+    def weight(y: list[Array]) -> Array:
+        of_others = halves[1].weight
+        assert of_others is not None
+        of_priced = prices[parts[0]] if halves[0].weight is None else halves[0].weight(y)
+        return np.append(of_priced, of_others(y))[order]
+
+    return Epigraph(
+        value, lambda y: np.hstack([half.reading(y) for half in halves])[:, order], halves[1].weight and weight
+    )

@@ -40,4 +40,5 @@ def outline(tape: Tape, jacobians: Jacobians) -> Outline:
         if footprint.is_spectral:
             decompositions += costs.decomposition(size, math.sqrt(stage.width))
     has_kinked_atoms = any(node.role is Role.ATOM and isinstance(node.rule, Support) for node in tape.nodes.values())
-    return Outline(rows, kinks, has_kinked_atoms, entries, pairs, decompositions, setup)
+    quadratic_entries = sum(node.rule.data_work for node in tape.nodes.values())
+    return Outline(rows, kinks, has_kinked_atoms, entries, quadratic_entries, pairs, decompositions, setup)

@@ -40,3 +40,14 @@ def summed_stages(tape: Tape, jacobians: Jacobians) -> set[int]:
         if index not in summed:
             read.update(link.block for link in layer.links)
     return summed
+
+
+def objective_stages(tape: Tape) -> set[int]:
+    """Those that no constraint depends on. A search for a feasible point leaves them out."""
+    is_constraint = np.ones(tape.outputs.size)
+    is_constraint[0] = 0.0
+    read = set(tape.seed(is_constraint))
+    for index, stage in reversed(list(enumerate(tape.stages))):
+        if index + 1 in read:
+            read.update(link.block for link in stage.layer.links)
+    return {index for index in range(len(tape.stages)) if index + 1 not in read}

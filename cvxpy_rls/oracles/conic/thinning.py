@@ -24,6 +24,7 @@ from cvxpy_rls.oracles.tape import Layer, Link, Node, Tape
 from cvxpy_rls.protocol import Scales
 from cvxpy_rls.sets.balls import L1Ball
 from cvxpy_rls.sets.base import ConvexSet
+from cvxpy_rls.sets.epigraph import Tangent
 from cvxpy_rls.sets.simplex import CappedSimplex, Simplex
 
 # Of m rows in n variables, this many times n + √m are kept for each point. On a frontier of CVaR limits, one solve in
@@ -114,12 +115,12 @@ def write_thin_form(
     thin = _thin(tape, jacobians, splits, x, arguments)
     form = write_conic_form(thin, Jacobians(thin), scales, AS_WRITTEN, dialect)
 
-    def recover(iterate: Iterate) -> Recovered:
-        recovered = form.recover(iterate)
+    def recover(iterate: Iterate, weight: float) -> Recovered:
+        recovered = form.recover(iterate, weight)
         for index, (kept, slopes, _) in splits.items():
             whole = slopes.copy()
-            whole[kept] = recovered.tangents[index].reshape(-1)
-            recovered.tangents[index] = tape.nodes[index].grouped(whole)
+            whole[kept] = recovered.tangents[index].slope.reshape(-1)
+            recovered.tangents[index] = Tangent(0.0, tape.nodes[index].grouped(whole))
         return recovered
 
     calls, period = itertools.count(), max(sum(matrix.entries for matrix in tape.maps) // (form.matrix.nnz + 1), 1)

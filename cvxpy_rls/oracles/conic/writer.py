@@ -8,32 +8,36 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.cones.cone import Cone
+from cvxpy_rls.cones.cone import BarrierCone, Cone
+from cvxpy_rls.cones.exponential import Exponential
 from cvxpy_rls.cones.free import Free
 from cvxpy_rls.cones.nonnegative import Nonnegative
+from cvxpy_rls.cones.power import Power
 from cvxpy_rls.cones.second_order import SecondOrder
 from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.conic_form import Block, ConicForm, Iterate, Recovered, SmoothTerm
+from cvxpy_rls.linalg.square_root import square_root
+from cvxpy_rls.protocol import Scales
 from cvxpy_rls.sets.base import ConvexSet
-from cvxpy_rls.sets.epigraph import Elementwise, Function, Reader, group_sizes, scaled, stack
+from cvxpy_rls.sets.epigraph import Elementwise, Function, Reader, SquareRoot, group_sizes, offsets, scaled, stack
 
 # Newton's model of an exponential holds over about this many of its bends.
 STRIDE = 3.0
+
+# A limit that is further off than this many typical moves is scaled down to that distance. Its constant's rounding
+# would otherwise be the largest residual, and it would pull the first iterate towards it.
+FAR = 100.0
 
 
 class _Rows(NamedTuple):
     """What one call has written. See `conic_form.Block`."""
 
-    dual_set: ConvexSet
+    dual_set: ConvexSet | BarrierCone
     function: Function
     width: int = 1
     weights: Array | None = None  # in the objective: of a support function, a cone's barrier or a smooth term
     softness: Array | float = 0.0
     smooth: Elementwise | None = None
-
-    @property
-    def is_separable(self) -> bool:
-        return isinstance(self.dual_set, Cone) and self.dual_set.is_separable and self.weights is None
 
 
 class ConicWriter:
@@ -55,11 +59,14 @@ class ConicWriter:
 
     def named(self, u: Function) -> Function:
         names = self.variables(group_sizes(u, 1))
-        self.constrain(Free(), u - names, 1)
+        self.equal_zero(u - names)
         return names
 
     def constrain(self, cone: Cone, u: Function, width: int, logs: Array | None = None) -> Reader:
         return self._add(_Rows(cone, cone.rows(u, width), width, logs))
+
+    def equal_zero(self, u: Function) -> Reader:
+        return self.constrain(Free(), u, 1)
 
     def at_most_zero(self, u: Function, logs: Array | None = None) -> Reader:
         return self.constrain(Nonnegative(), u, 1, logs)
@@ -69,6 +76,20 @@ class ConicWriter:
 
     def semidefinite(self, u: Function, width: int, logs: Array | None = None) -> Reader:
         return self.constrain(Semidefinite(), u, width, logs)
+
+    def exponential(self, x: Function, y: Function, z: Function) -> Reader:
+        return self._add(_Rows(Exponential(), -stack([x, y, z]), 3))
+
+    def power(self, x: Function, y: Function, z: Function, alpha: Array | float) -> Reader:
+        """Scaling the bases keeps the cone, so they are brought to one size."""
+        alpha = np.full(x.shape[0], alpha)
+        of_x, of_y = group_sizes(x, 1, constants=True), group_sizes(y, 1, constants=True)
+        factors = 1 / np.array([of_x, of_y, of_x**alpha * of_y ** (1 - alpha)])
+        multipliers = self._add(_Rows(Power(alpha), scaled(stack([x, y, z]), -factors.ravel()), 3))
+        return lambda y: multipliers(y) * factors
+
+    def square_root(self, matrix: Matrix) -> SquareRoot:
+        return SquareRoot(*square_root(matrix))
 
     def add_support(self, dual_set: ConvexSet, u: Function, width: int, weights: Array) -> Reader:
         """The objective gains a kinked atom as it is. The reader gives its slopes."""
@@ -94,77 +115,110 @@ class ConicWriter:
     def finish(
         self,
         objective: Function,
-        scale: float,
-        unit: float,
+        scales: Scales,
         count_pass: Callable[[], None],
-        recover: Callable[[Array, list[Array]], Recovered],
+        recover: Callable[[list[Array], float], Recovered],
     ) -> ConicForm:
-        """Each group of rows gets unit size, and the objective is divided by `scale`.
+        """Each group of rows gets unit size, and the objective is divided by its typical cost.
 
-        `recover` is given z, and what the readers read.
+        `recover` is given what the readers read.
         """
-        quadratic, costs = self._objective(objective, scale)
-        order = sorted(range(len(self._rows)), key=lambda number: _rank(self._rows[number]))
-        blocks, places = list[Block](), dict[int, Block]()
-        factors, softness, top = [np.zeros(0)], [np.zeros(0)], 0
-        for position, number in enumerate(order):
-            rows = self._rows[number]
-            sizes = group_sizes(rows.function, rows.width)
-            factors.append(np.tile(1 / sizes, rows.width))
-            softness.append(np.tile(rows.softness * scale / np.square(sizes), rows.width))
-            places[number] = block = _block(rows, slice(top, top + rows.function.shape[0]), sizes, scale)
-            top = block.rows.stop
+        quadratic, costs = self._objective(objective)
+        sizes = [_sizes(rows) for rows in self._rows]
+        terms = [
+            costs[1:],
+            quadratic.diagonal(),
+            *(_costs(rows, each) for rows, each in zip(self._rows, sizes, strict=True)),
+        ]
+        # Not the slope at the probe, which for a high power or an exponential may be nothing like that at the solution.
+        slope = math.sqrt(sum(each @ each for each in terms)) or scales.slopes[0]
+        scale = slope / math.sqrt(len(scales.variables))
+        quadratic.data /= scale
+        costs /= scale
+        written = [np.tile(1 / each, rows.width) for rows, each in zip(self._rows, sizes, strict=True)]
+        ends = np.cumsum([len(each) for each in written], dtype=np.intp)
+        # By call, the numbers of its rows in the order of writing.
+        grids = [
+            np.arange(end - len(each), end).reshape(rows.width, -1)
+            for end, each, rows in zip(ends, written, self._rows, strict=True)
+        ]
+        blocks, order, top = list[Block](), [np.zeros(0, dtype=np.intp)], 0
+        for family in self._families():
+            order.append(np.hstack([grids[number] for number in family]).ravel())
+            first = self._rows[family[0]]
+            block = _block(first, slice(top, top + len(order[-1])), sizes[family[0]], scale)
+            if isinstance(first.dual_set, Power):
+                block = block._replace(dual_set=Power.joined([self._rows[number].dual_set for number in family]))
             if block.logs is not None:  # the barrier of the scaled rows is off by a constant
-                costs[0] -= math.isqrt(rows.width) * block.logs @ np.log(sizes)
-            if rows.is_separable and position and _rank(self._rows[order[position - 1]]) == _rank(rows):
-                block = block._replace(rows=slice(blocks.pop().rows.start, top))
+                costs[0] -= math.isqrt(block.width) * block.logs @ np.log(sizes[family[0]])
             blocks.append(block)
-        factor = np.concatenate(factors)
-        whole = scaled(stack([self.constant(np.zeros(0)), *(self._rows[number].function for number in order)]), factor)
+            top = block.rows.stop
+        numbers = np.concatenate(order)
+        factor = np.concatenate([np.zeros(0), *written])[numbers]
+        softness = np.concatenate(
+            [np.zeros(0), *(np.full(rows.function.shape[0], rows.softness) for rows in self._rows)]
+        )
+        whole = scaled(stack([self.constant(np.zeros(0)), *(rows.function for rows in self._rows)])[numbers], factor)
         matrix = whole[:, 1 : self._columns]
         matrix.eliminate_zeros()
         matrix.sort_indices()
-        offsets = whole @ np.eye(1, self._room)[0]
 
-        def unscaled(iterate: Iterate) -> Recovered:
-            readings = iterate.y * factor * scale
+        def unscaled(iterate: Iterate, weight: float) -> Recovered:
+            readings = iterate.y * factor * (scale * weight)
             for rows in (block.rows for block in blocks if block.smooth):
                 readings[rows] = -iterate.s[rows] / factor[rows]
-            return recover(iterate.z, [places[number].of(readings) for number in range(len(places))])
+            as_written = np.empty(len(readings))
+            as_written[numbers] = readings
+            return recover([as_written[grid] for grid in grids], weight)
 
         return ConicForm(
-            quadratic,
-            costs[1:],
-            matrix,
-            matrix.T,
-            offsets,
-            np.concatenate(softness),
-            blocks,
-            costs[0],
-            unit / scale,
-            count_pass,
-            unscaled,
+            quadratic=quadratic,
+            costs=costs[1:],
+            matrix=matrix,
+            transposed=matrix.T,
+            offsets=offsets(whole),
+            softness=softness[numbers] * scale * np.square(factor),
+            blocks=blocks,
+            constant=costs[0],
+            unit=scales.unit / scale,
+            scale=scales.variables,
+            count_pass=count_pass,
+            recover=unscaled,
         )
 
-    def _objective(self, linear: Function, scale: float) -> tuple[sp.csr_array, Array]:
+    def _families(self) -> list[list[int]]:
+        """The calls that share each block: the constraints in one cone of one width. Equalities come first."""
+        families: dict[object, list[int]] = {(Free, 1): []}
+        for number, rows in enumerate(self._rows):
+            key = (type(rows.dual_set), rows.width) if rows.weights is None else number
+            families.setdefault(key, []).append(number)
+        return [family for family in families.values() if family]
+
+    def _objective(self, linear: Function) -> tuple[sp.csr_array, Array]:
         """P, and the constant followed by q."""
         columns = self._columns
-        costs = linear.toarray()[0, :columns] / scale
+        costs = linear.toarray()[0, :columns]
         quadratic = sp.csr_array((columns - 1, columns - 1))
         while self._quadratics:
             term = self._quadratics.pop()
-            costs += np.append(0.5, np.ones(columns - 1)) * term[:1, :columns].toarray()[0] / scale
+            costs += np.append(0.5, np.ones(columns - 1)) * term[:1, :columns].toarray()[0]
             term = term[1:columns, 1:columns]
-            term.data /= scale
             quadratic = quadratic + term if quadratic.nnz else term
         return quadratic, costs
 
 
-def _rank(rows: _Rows) -> int:
-    """Equalities come first, as one block, and then the inequalities as another."""
-    if not rows.is_separable:
-        return 2
-    return 0 if rows.dual_set == Free() else 1
+def _sizes(rows: _Rows) -> Array:
+    sizes = group_sizes(rows.function, rows.width)
+    if not isinstance(rows.dual_set, Nonnegative) or rows.weights is not None:
+        return sizes
+    return np.maximum(sizes, -offsets(rows.function) / FAR)
+
+
+def _costs(rows: _Rows, sizes: Array) -> Array:
+    """About what a typical move of each group adds to the objective."""
+    if rows.weights is not None:
+        return rows.weights * (1.0 if isinstance(rows.dual_set, Cone) and rows.smooth is None else sizes)
+    return np.square(sizes) / rows.softness if np.any(rows.softness) else np.zeros(0)
 
 
 def _block(rows: _Rows, place: slice, sizes: Array, scale: float) -> Block:

@@ -12,17 +12,17 @@ from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.proofs.cancelling import TRIES, cancelling_changes, changed
 from cvxpy_rls.oracles.proofs.tangents import Tangents, is_affine
-from cvxpy_rls.oracles.scales.softening import Softening
 from cvxpy_rls.oracles.tape import Role, Sweep
 from cvxpy_rls.oracles.terms import gradient_terms, value_terms
 from cvxpy_rls.protocol import SURE, UNSEEN_TERMS, Duals, is_constant
 from cvxpy_rls.sets.groups import dot
 
 
-def certificate_near(
-    combination: "Combination", x: Array, scale: Array, softenings: dict[int, Softening]
-) -> Duals | None:
-    """A certificate of value 1 that is close to the combination, if there is one."""
+def certificate_near(combination: "Combination", x: Array, scale: Array, normals: dict[int, Array]) -> Duals | None:
+    """A certificate of value 1 that is close to the combination, if there is one.
+
+    By node, a normal points out of the face of its set that each slope lies on.
+    """
     tape, sweep = combination.program.tape, combination.sweep
     sizes = combination.tangents.join(*value_terms(tape, np.abs(x) + scale, sweep, is_weighted=True))
     for tries_left in reversed(range(TRIES + 1)):
@@ -33,7 +33,7 @@ def certificate_near(
         if is_constant(combination.gradient / value, terms / value, curved_terms / value, x, scale):
             return combination.multipliers(1 / value)
         if tries_left:
-            combination = combination.sharpened(terms, softenings)
+            combination = combination.sharpened(terms, normals)
     return None
 
 
@@ -68,7 +68,7 @@ class Combination:
         no_rows = {index: 0 * gradients[index] for index, node in self.program.cones.items() if is_affine(node)}
         return gradient_terms(tape, weights, gradients | unseen), gradient_terms(tape, weights, gradients | no_rows)
 
-    def sharpened(self, terms: Array, softenings: dict[int, Softening]) -> "Combination":
+    def sharpened(self, terms: Array, normals: dict[int, Array]) -> "Combination":
         """The weights change, and so do the slopes of kinked atoms and the cones' multipliers, along their faces.
 
         The smoothing divides an argument by mu to find such a slope, and so magnifies the argument's rounding.
@@ -82,8 +82,8 @@ class Combination:
         }
         faces = {}
         for index, dual_set in sets.items():
-            y, u = sweep.gradients[index], sweep.arguments[index]
-            faces[index] = dual_set.jacobian(y + u / softenings[index].mu).scaled(np.sqrt(dot(y, y)))
+            y = sweep.gradients[index]
+            faces[index] = dual_set.jacobian(y + normals[index]).scaled(np.sqrt(dot(y, y)))
         ends = np.cumsum([len(weights), *(tape.nodes[index].layer.size for index in faces)])
 
         def split(changes: Array) -> tuple[Array, dict[int, Array]]:

@@ -19,8 +19,9 @@ from cvxpy_rls.protocol import ROUNDING, SURE
 # Far enough that any curvature that a double can hold beside a linear term has shown itself.
 HORIZON = 1e40
 
-# A direction is worth sharpening if it would be a ray with slopes below this share of their terms taken as zero.
-NEARLY_FLAT = 1e-6
+# A direction is worth sharpening if it would be a ray with slopes below one of these shares of their terms taken as
+# zero. Under a square, an interior point's slopes fall only like the root of its distance.
+NEARLY_FLAT = (1e-6, 1e-3)
 
 # Entries below one of these shares of the largest may be what the variables that stay behind have moved.
 STAYED_BEHIND = (1e-15, 1e-12, 1e-9, 1e-6)
@@ -40,9 +41,10 @@ def ray_near(program: Program, x: Array, direction: Array, scale: Array) -> Arra
             line = _Line(program, x, candidate)
             if _FarEnd(line, ROUNDING).recedes():
                 return candidate
-            if not (tries_left and (nearly := _FarEnd(line, NEARLY_FLAT)).recedes()):
+            ends = (_FarEnd(line, share) for share in NEARLY_FLAT if tries_left)
+            if (nearly := next((end for end in ends if end.recedes()), None)) is None:
                 break
-            candidate = _sharpened(line, nearly)
+            candidate = _sharpened(line, nearly, is_last=tries_left == 1)
     return None
 
 
@@ -88,12 +90,15 @@ class _FarEnd:
         return bool(np.all(rises <= self._share * self.terms[1]))
 
 
-def _sharpened(line: _Line, end: _FarEnd) -> Array:
-    """The direction with its nearly flat slopes cancelled. One that takes an inequality further inside may stay."""
+def _sharpened(line: _Line, end: _FarEnd, is_last: bool) -> Array:
+    """The direction with its nearly flat slopes cancelled.
+
+    One that takes an inequality further inside may stay, but for the last try: the changes may keep tipping such rows.
+    """
     program, tape, direction = line.program, line.program.tape, line.direction
     units = {index: inverse(terms) * end.is_flat[index] for index, terms in line.terms.items()}
     for index, node in program.cones.items():
-        if is_affine(node) and cone_of(node) == Nonnegative() and index in units:
+        if is_affine(node) and cone_of(node) == Nonnegative() and index in units and not is_last:
             units[index] *= line.slopes[index] >= -ROUNDING * line.terms[index]
     # A cone, or a limit on atoms, is kept by a step of Newton's method on its tangent at the horizon.
     terms = end.terms[1] / HORIZON

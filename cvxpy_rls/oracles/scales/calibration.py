@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, random_numbers
+from cvxpy_rls.arrays import Array, random_numbers, without_outliers
 from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.equilibration import equilibrate
@@ -134,6 +134,7 @@ def _uneven(size: int) -> Array:
 
 
 def _first_mu(node: Node, u: Array, response: Array | None, length: float) -> Array | float:
+    u = without_outliers(u)
     squares = np.einsum("ij,ij->j", u, u)
     if response is not None:
         squares += length**2 * np.einsum("ij,ij->j", node.grouped(response), node.grouped(response))

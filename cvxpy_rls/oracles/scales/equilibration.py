@@ -4,7 +4,7 @@ from itertools import chain
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, inverse, median
+from cvxpy_rls.arrays import Array, inverse, median, without_outliers
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.curvature.norms import column_squares, row_squares
 from cvxpy_rls.oracles.scales.log_scaling import Entries, log_squares
@@ -34,7 +34,7 @@ def equilibrate(tape: Tape, start: Affines) -> Array:
             for family, mask in ((atoms, np.logical_not(node.lone)), (regularisers, node.lone)):
                 if np.any(mask):
                     family[index] = column_squares(tape, node.layer.linear, _spread(node, mask), exact=False)
-        elif node.layer.linear and node.lone is not True:
+        elif node.layer.linear and (node.lone is not True or node.width > 1):
             cones.append(node)
     whole = next((columns for columns in atoms.values() if columns.all()), None)
     squares = _first_squares(tape, start, atoms, regularisers) if whole is None else 1 / whole
@@ -57,7 +57,8 @@ def equilibrate(tape: Tape, start: Affines) -> Array:
 def _in_unit_rows(tape: Tape, node: Node, squares: Array) -> Array:
     """The columns' squared norms in a constraint's node, once its rows are scaled to unit norm."""
     rows = node.grouped(row_squares(tape, node.layer, squares)).mean(axis=0)
-    weights = node.grouped(_spread(node, np.logical_not(node.lone))) * inverse(rows)
+    # A bound fits any scale, but the entries of one cone belong together.
+    weights = node.grouped(_spread(node, node.width > 1 or np.logical_not(node.lone))) * inverse(rows)
     return column_squares(tape, node.layer.linear, weights.reshape(-1), exact=True)
 
 
@@ -76,7 +77,9 @@ def _first_squares(tape: Tape, start: Affines, atoms: dict[int, Array], regulari
     for index, node in tape.nodes.items():
         if (offset := start[index]) is None or not node.layer.linear:
             continue
-        constants = np.square(offset) * (np.abs(offset) < NO_BOUND)
+        constants = np.square(without_outliers(offset) if node.role is Role.ATOM else offset) * (
+            np.abs(offset) < NO_BOUND
+        )
         constants[constants < LEAST_CONSTANT**2 * constants.max()] = 0.0
         if node.role is Role.ATOM:
             constants = np.maximum(constants, (node.rule.bend or 0.0) ** 2)

@@ -90,3 +90,10 @@ def after_penalty(state: Softening, y: Array, tolerance: Array, allowance: float
     matters = (residual > NEGLIGIBLE * tolerance) | (worth * np.count_nonzero(worth) > NEGLIGIBLE * allowance)
     mu = state.mu * np.where(matters & (residual > GOOD_FALL * state.last), CUT, 1.0)
     return state._replace(centre=y, mu=np.maximum(mu, state.floor), last=residual)
+
+
+def touched(first: Softening, node: Node, u: Array, slope: Array) -> Softening:
+    """One under which a point that is optimal, with this slope at u, stays so."""
+    if node.rule.smoothing is Smoothing.CENTRED:
+        return first._replace(centre=slope)
+    return first._replace(mu=np.clip(u[0] if node.width == 1 else 0.0, first.floor, first.mu))

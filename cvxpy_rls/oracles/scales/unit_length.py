@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, inverse, median
+from cvxpy_rls.arrays import Array, inverse, median, without_outliers
 from cvxpy_rls.oracles.curvature.norms import row_squares
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.tape import Affines, Kernel, Node, Role, Tape, advance, exact_kernel
+from cvxpy_rls.sets.groups import EPS
 
 # A probe takes the argument of an exponential no further than this many times the atom's own scale.
 STEEPEST_PROBE = 3.0
@@ -13,6 +14,7 @@ STEEPEST_PROBE = 3.0
 # Nor does it go where a function grows by more than this factor over the second half of the way.
 STEEPEST_GROWTH = 10.0
 MOST_HALVINGS = 10
+SAME_GROWTH = 0.9
 
 # People write a bound this large to mean none, so it says nothing about the scale.
 NO_BOUND = 1e15
@@ -34,16 +36,21 @@ def unit_length(program: Program, start: Affines, probe: Affines, row_norms: dic
         if offset is None or response is None or node.layer.nonlinear or not _rms(response):
             continue
         if node.role is Role.ATOM:
-            if size := max(_rms(offset), node.rule.bend or 0.0):
+            if size := max(_rms(without_outliers(offset)), node.rule.bend or 0.0):
                 votes.append(size / _rms(response))
         else:
-            distances = node.rule.exact(node.grouped(offset))[0] * inverse(row_norms[index])
+            violations = node.rule.exact(node.grouped(offset))[0]
+            # The constants of a cone may lie on its boundary, but for the rounding of a norm or an eigenvalue.
+            is_rounding = np.abs(violations) < LEAST_CONSTANT * np.abs(node.grouped(offset)).max(axis=0)
+            distances = np.where(is_rounding, 0.0, violations) * inverse(row_norms[index])
             distances[offset[: node.groups] <= -NO_BOUND] = 0.0
             distances[np.abs(distances) < LEAST_CONSTANT * np.abs(distances).max()] = 0.0
             if (distances > 0).any():
                 votes.append(median(distances[distances > 0]))
             elif (distances < 0).any():
                 slack_votes.append(median(-distances[distances < 0]))
+    if slack_votes:  # a constraint whose constants are all rounding has none of its own to show that
+        votes = [vote for vote in votes if vote > EPS * min(slack_votes) / 10]
     length = min(_geometric_mean(votes or slack_votes), ceiling)
     if curved := _curved_votes(program, start, probe, length):
         length = min(_geometric_mean(votes + curved), ceiling)
@@ -65,13 +72,16 @@ def tame_length(tape: Tape, start: Affines, probe: Affines, length: float, kerne
     if not any(node.layer.nonlinear and node.role is Role.ATOM for node in tape.nodes.values()):
         return length
     far, here = (tape.forward(advance(start, probe, distance), kernel).outputs for distance in (length, 0.0))
+    last_growth = np.inf
     for _ in range(MOST_HALVINGS):
         near = tape.forward(advance(start, probe, length / 2), kernel).outputs
-        if not np.any(
-            np.isfinite(far) & (far - here > STEEPEST_GROWTH * np.maximum(np.abs(near - here), np.abs(here)))
-        ):
+        growths = (far - here) / np.maximum(np.abs(near - here), np.abs(here))
+        growth = growths.max(where=np.isfinite(far) & (far > here), initial=0.0)
+        if growth <= STEEPEST_GROWTH:
             break
-        length, far = length / 2, near
+        if np.isfinite(growth) and growth > SAME_GROWTH * last_growth:  # a pure power is no tamer however near
+            return 2 * length
+        length, far, last_growth = length / 2, near, growth
     return length
 
 

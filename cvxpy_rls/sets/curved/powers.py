@@ -14,6 +14,20 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet, masked
 from cvxpy_rls.sets.curved.surface import interior, surface_jacobian
+from cvxpy_rls.sets.epigraph import (
+    Epigraph,
+    Footprint,
+    Function,
+    Reader,
+    Writer,
+    by_pulls,
+    group_sizes,
+    share,
+    stack,
+    summed,
+    tiled,
+    weighed,
+)
 from cvxpy_rls.sets.groups import HUGE, TINY, dot
 from cvxpy_rls.sets.monotonicity import (
     EVEN,
@@ -95,9 +109,8 @@ class _GaugeSet(ConvexSet):
         correction = np.where(np.abs(step) <= LAST_STEP, step * found.rate, level * (sense * level < 0))
         return found._replace(log_v=found.log_v - correction), outside
 
-    @property
-    def conic_obstacle(self) -> str:
-        return "needs a power cone"
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(kinks=width, extra_rows=2 * width)
 
 
 class _PowerSet(_GaugeSet):
@@ -148,6 +161,19 @@ class DualNormBall(_PowerSet):
     def monotonicity(self) -> Monotonicity:
         return EVEN
 
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """t = Σ r_i, with |u_i|^p <= r_i t^(p - 1)."""
+        sizes = group_sizes(u, width, constants=True) * width ** (1 / self.p)
+        norm, parts = writer.variables(sizes), writer.variables(np.tile(sizes / width, width))
+        cones = writer.power(parts, tiled(norm, width), u, 1 / self.p)
+        total = writer.at_most_zero(summed(parts, width) - norm)
+
+        def slopes(y: list[Array]) -> Array:
+            _, of_norm, of_u = cones(y).reshape(3, width, -1)
+            return -share(of_u, total(y) + of_norm.sum(axis=0))
+
+        return Epigraph(norm, slopes)
+
 
 class ConcaveNormDual(_PowerSet):
     """The set whose support function is -(Σ u^p)^(1/p) on u >= 0, for p < 1 other than 0."""
@@ -174,6 +200,18 @@ class ConcaveNormDual(_PowerSet):
     @property
     def monotonicity(self) -> Monotonicity:
         return FALLING
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """The largest t with Σ r_i = t, where r_i stands for u_i^p t^(1 - p)."""
+        sizes = group_sizes(u, width, constants=True) * width ** (1 / self.p)
+        norm, parts = writer.variables(sizes), writer.variables(np.tile(sizes / width, width))
+        if self.p > 0:
+            cones = writer.power(u, tiled(norm, width), parts, self.p)
+        else:
+            cones = writer.power(u, parts, tiled(norm, width), self.p / (self.p - 1))
+        writer.at_most_zero(np.sign(self.p) * (norm - summed(parts, width)))
+        value, weight = weighed(writer, -norm)
+        return by_pulls(value, lambda y: -cones(y)[0].reshape(width, -1), weight)
 
 
 class GeoMeanDual(_GaugeSet):
@@ -218,6 +256,29 @@ class GeoMeanDual(_GaugeSet):
     @property
     def monotonicity(self) -> Monotonicity:
         return FALLING
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """A tree of means of two. Each round pairs the first half of what is left with the second."""
+        groups = u.shape[0] // width
+        weights, means, rounds = np.array(self.weights), u, list[Reader]()
+        while pairs := len(weights) // 2:
+            joint = weights[:pairs] + weights[pairs : 2 * pairs]
+            alpha = np.repeat(weights[:pairs] / joint, groups)
+            first, second = means[: pairs * groups], means[pairs * groups : 2 * pairs * groups]
+            sizes = group_sizes(first, 1, constants=True) ** alpha * group_sizes(second, 1, constants=True) ** (
+                1 - alpha
+            )
+            mean = writer.variables(sizes)
+            rounds.append(writer.power(first, second, mean, alpha))
+            weights, means = np.append(joint, weights[2 * pairs :]), stack([mean, means[2 * pairs * groups :]])
+
+        def pulls(y: list[Array]) -> Array:
+            on_means = np.zeros(0)
+            for cones in reversed(rounds):
+                on_means = np.append(cones(y)[:2], on_means[cones(y).shape[1] :])
+            return -on_means.reshape(width, groups)
+
+        return by_pulls(-means, pulls, lambda y: -rounds[-1](y)[2])
 
 
 def _predict(near: _Point | None, log_t: Array) -> Array | float:

@@ -11,11 +11,12 @@ from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.curved.surface import interior, surface_jacobian
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
+    Footprint,
     Function,
     Writer,
+    by_pulls,
     group_sizes,
     scaled,
-    share,
     stack,
 )
 from cvxpy_rls.sets.groups import EPS, length
@@ -82,12 +83,11 @@ class Paraboloid(ConvexSet):
         first, second = writer.variables(size), scaled(s, a)
         multipliers = writer.second_order(stack([-first - second, first - second, 2 * x]), width + 1)
 
-        def slopes(y: list[Array]) -> Array:
+        def pulls(y: list[Array]) -> Array:
             z = multipliers(y)
-            in_x = share(2 * a * z[2:], z[0] - z[1])
-            return np.vstack([in_x, -np.square(in_x).sum(axis=0) / 4])
+            return np.vstack([2 * z[2:], -a * (z[0] + z[1])])
 
-        return Epigraph(scaled(first, a), slopes)
+        return by_pulls(scaled(first, a), pulls, lambda y: (multipliers(y)[0] - multipliers(y)[1]) / a)
 
 
 class RelativeEntropyDual(ConvexSet):
@@ -134,6 +134,12 @@ class RelativeEntropyDual(ConvexSet):
     def monotonicity(self) -> Monotonicity:
         return Monotonicity((0, 0, -1))
 
-    @property
-    def conic_obstacle(self) -> str:
-        return "needs an exponential cone"
+    def footprint(self, width: int) -> Footprint:
+        return Footprint(kinks=1, extra_rows=1)
+
+    def conic_form(self, writer: Writer, u: Function, width: int) -> Epigraph:
+        """u_0 log(u_0 / u_1) <= t is u_0 exp(-t / u_0) <= u_1."""
+        groups = u.shape[0] // 2
+        value = writer.variables(group_sizes(u, 2, constants=True))
+        multipliers = writer.exponential(-value, u[:groups], u[groups:])
+        return by_pulls(value, lambda y: -multipliers(y)[1:], lambda y: -multipliers(y)[0])

@@ -109,7 +109,7 @@ def test_a_ray_is_tested_only_each_time_the_point_has_gone_much_further(is_ray):
     problem = Stub(constant_objective=False, recedes=lambda _, direction: tested.append(direction[0]) or is_ray)
     problem.settle = lambda _: Stub(violation=0.0)
     watch, origin = RayWatch(np.zeros(1), np.ones(1), 1e-6), np.zeros(1)
-    endings = [watch.ending(problem, origin, np.array([x])) for x in (10.0, 1e4, 1e5, 1e40)]
+    endings = [watch.ending(problem, origin, np.array([x]), True) for x in (10.0, 1e4, 1e5, 1e40)]
     assert set(tested) == {1e4, 1e40}
     found = termination.UNBOUNDED if is_ray else None
     assert endings == [None, found, None, found or termination.DIVERGED]

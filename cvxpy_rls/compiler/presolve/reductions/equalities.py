@@ -1,7 +1,7 @@
 """Variables that an equality defines: a named residual, the slack of a standard form, or one part of over - under.
 
-A variable must occur in no other equality, so the states of a chain stay. Its bounds become rows on its definition.
-What is left of over - under is then an epigraph variable.
+A variable must occur in no other equality, so the states of a chain stay. So do the entries of a semidefinite matrix.
+A variable's bounds become rows on its definition. What is left of over - under is then an epigraph variable.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.presolve.table.flat import Flat, firsts, is_linear, marked
+from cvxpy_rls.compiler.presolve.table.shapes import in_matrices
 from cvxpy_rls.compiler.presolve.table.signs import all_signed, halve, known_signs
 
 # A row that could be solved for more variables, such as sum(w) == 1, defines none of them. Huber's QP has three.
@@ -31,7 +32,7 @@ def remove_defined(flat: Flat) -> bool:
         return False
     terms, size = flat.on_variables, len(flat.maker)
     in_equality = flat.is_equality[terms.rows]
-    once = (np.bincount(terms.columns[in_equality], minlength=size) == 1) & ~flat.is_state
+    once = (np.bincount(terms.columns[in_equality], minlength=size) == 1) & ~flat.is_state & ~in_matrices(flat)
     pivots = terms.only(in_equality & once[terms.columns])
     if not len(pivots.values):
         return False

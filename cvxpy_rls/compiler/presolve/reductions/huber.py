@@ -16,6 +16,9 @@ from cvxpy_rls.compiler.presolve.table.signs import bounds
 from cvxpy_rls.compiler.presolve.table.trail import Formula
 from cvxpy_rls.records import Record
 
+# As a multiple of the terms' constants, or of 1. Its square takes six digits of the value.
+FARTHEST_CENTRE = 1e3
+
 
 class _Sums(Record):
     """One for each variable t."""
@@ -91,6 +94,9 @@ def remove_huber_variables(flat: Flat) -> bool:
     kept = (inside & flat.is_lone[sums.squares.rows]) | (np.isinf(lower) & np.isinf(upper))
     # Of a convex hinge's argument, only a rising function is convex.
     kept &= (flat.curved(flat.forms.take(sums.hinges.rows)) == 0) | (ends[0] == 0)
+    # Huber's function is centred between the ends, and the square of that centre cancels out of its value.
+    constants = np.abs(flat.forms.offset[[sums.squares.rows, sums.hinges.rows]]).max(axis=0, initial=1.0)
+    kept &= np.abs(ends.mean(axis=0)) <= FARTHEST_CENTRE * constants
     kept[kept] = flat.worth_it(sums.columns[kept])
     for curved in (False, True):
         part = sums.only(kept & ((flat.curved(flat.forms.take(sums.hinges.rows)) > 0) == curved))

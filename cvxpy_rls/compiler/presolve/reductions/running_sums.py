@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from cvxpy_rls.arrays import Array, Matrix, flat_index
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.presolve.table.flat import VARIABLE, Flat, Kind, distinct, marked
+from cvxpy_rls.compiler.presolve.table.shapes import in_matrices
 from cvxpy_rls.compiler.presolve.table.trail import Formula, plain
 from cvxpy_rls.compiler.rules.affine_atoms import SHORT_SUM
 from cvxpy_rls.cones.free import Free
@@ -29,7 +30,7 @@ def lift_products(flat: Flat) -> bool:
         height, width = steps.shape
         entries = flat.forms.take(flat.slots(groups)[0])
         # Sums of data times a few variables are no denser than the data, and sums that are read as one need no states.
-        direct = entries.only(flat.maker[entries.columns] == VARIABLE)
+        direct = entries.only(((flat.maker == VARIABLE) & ~in_matrices(flat))[entries.columns])
         pairs = distinct(flat_index(direct.rows // width, direct.columns, len(flat.maker)))
         is_long = MOST_STATES * np.bincount(pairs // len(flat.maker), minlength=len(groups)) >= height
         is_affine = ~flat.curved(entries).reshape(-1, width).any(axis=1)
@@ -88,7 +89,7 @@ def lift_rows(flat: Flat) -> bool:
     is_long = flat.lengths > MOST_NEW_TERMS
     if np.count_nonzero(np.bincount(flat.lengths[is_long])) <= SHORT_SUM:
         return False
-    is_long &= ~marked(flat.forms.rows[flat.is_curved[flat.forms.columns]], len(is_long))
+    is_long &= ~marked(flat.forms.rows[(flat.is_curved | in_matrices(flat))[flat.forms.columns]], len(is_long))
     slots = np.flatnonzero(is_long)
     rows = flat.forms.take(slots)
     rows.offset = np.zeros(len(slots))

@@ -7,7 +7,8 @@ from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.atoms.smooth import Rising
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.compiler.hinge import ABSOLUTE_VALUE, POSITIVE_PART
-from cvxpy_rls.compiler.presolve.table.flat import Flat, Kind, is_linear
+from cvxpy_rls.compiler.presolve.table.flat import Flat, Kind, is_linear, marked
+from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.sets.balls import Ball, NonnegativePart
 from cvxpy_rls.sets.curved import RelativeEntropyDual
 from cvxpy_rls.sets.monotonicity import NOT_MONOTONE, RISING, Monotonicity
@@ -22,6 +23,13 @@ def monotonicity(kind: Kind) -> Monotonicity:
     if kind.action is None:  # the objective
         return RISING
     return NOT_MONOTONE if is_linear(kind) else kind.action.monotonicity
+
+
+def in_matrices(flat: Flat) -> Array:
+    """By column: whether it is a variable that is an entry of a semidefinite matrix. One factor couples them all."""
+    terms = flat.on_variables
+    is_entry = flat.where(lambda kind: kind.action == Semidefinite())[flat.owner] & flat.is_lone
+    return marked(terms.columns[is_entry[terms.rows]], len(flat.maker))
 
 
 def is_even(kind: Kind) -> bool:
