@@ -52,6 +52,11 @@ def new_variable_ids(reduction: Any, inverse: Any, variable: Any) -> list[int]:
     return [variable.id, imaginary[variable.id]] if variable.id in imaginary else [variable.id]
 
 
+def new_parameters(reduction: Any) -> dict[Any, Any]:
+    """For each Parameter that it replaced, the logarithm or the pair of parts. CVXPY 1.7 keeps complex Parameters."""
+    return getattr(getattr(reduction, "canon_methods", None), "_parameters", {})
+
+
 def geo_mean_entries(atom: Any) -> Array:
     """Which entries have a weight. Before CVXPY 1.9 the others were dropped from the argument."""
     return atom._keep

@@ -58,8 +58,12 @@ def _labels(origins: Origins) -> dict[int, str]:
 
 def build_model(problem: Any, matrices: Matrices, parameters: Parameters | None = None) -> Model:
     """Given `parameters`, the graph follows their values. Otherwise it holds the present ones."""
+    return walked(problem, Walker(RULES, matrices, parameters), matrices)
+
+
+def walked(problem: Any, walk: Walker, matrices: Matrices) -> Model:
     origins = getattr(problem, "rls_origins", Origins(problem.constraints, {}))
-    walk, labels, duals = Walker(RULES, matrices, parameters), _labels(origins), {}
+    labels, duals = _labels(origins), {}
     walk.shortcuts.append(PRODUCT_SHORTCUTS)
     if Sharded.alive:  # sums are read differently only while a Dask array is in use
         from cvxpy_rls.compiler.rules.row_losses import ROW_SUM_SHORTCUTS

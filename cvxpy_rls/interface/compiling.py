@@ -39,7 +39,7 @@ class Compiler:
     """A first solve takes the Parameters for numbers. Once they change, a template is worth its cost."""
 
     def __init__(self) -> None:
-        self._matrices = Matrices()
+        self.matrices = Matrices()
         self._last: Compiled | None = None
         self._templates = Backoff()
         self._sign_changes: Counter[int] = Counter()
@@ -60,8 +60,8 @@ class Compiler:
         self._templates.failed()
 
     def _with_numbers(self, problem: Any, snapshot: Snapshot, fom: str | None, last: Compiled | None) -> Compiled:
-        self._matrices = Matrices(self._matrices)
-        model = build_model(problem, self._matrices)
+        self.matrices = Matrices(self.matrices)
+        model = build_model(problem, self.matrices)
         # What had nothing to remove has nothing now, unless a sign has changed. Looking would slow a quick re-solve.
         is_bare = last is not None and not (last.presolved or last.template) and snapshot.same_signs(last.snapshot)
         with stage("presolve"):
@@ -86,8 +86,8 @@ class Compiler:
         return Compiled(snapshot, fom, template.model, template.written, template.presolved, template.form, template)
 
     def _new_template(self, problem: Any, last: Compiled, changed: set[int]) -> Template:
-        self._matrices = Matrices(self._matrices)
-        template = Template(problem, self._matrices, Parameters(self._sign_changes), changed, last.presolved_for)
+        self.matrices = Matrices(self.matrices)
+        template = Template(problem, self.matrices, Parameters(self._sign_changes), changed, last.presolved_for)
         if template.form.program.tape.variables > MOST_GROWTH * last.form.program.tape.variables + FEW_VARIABLES:
             raise Outdated
         return template

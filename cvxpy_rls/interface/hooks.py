@@ -22,7 +22,7 @@ from cvxpy_rls.engine.claims.termination import INTERRUPTED
 from cvxpy_rls.interface.bisection import solve_quasiconvex
 from cvxpy_rls.interface.frozen import frozen
 from cvxpy_rls.interface.rewriting import ToRealDcp, reductions_for
-from cvxpy_rls.interface.solver import BEGAN, timed
+from cvxpy_rls.interface.solver import BEGAN, DERIVATIVES, timed
 from cvxpy_rls.interface.unfinished import ended_by
 
 # A hook reads a call of one of Problem's methods, and returns what to run in its place, or None for the call itself.
@@ -37,6 +37,8 @@ def install(solver: Any) -> None:
         ("_solve", ["solver", "warm_start", "verbose", "gp", "qcp", "requires_grad", "kwargs"], _solve),
         ("get_problem_data", ["solver", "gp", "enforce_dpp", "solver_opts"], _problem_data),
         ("_construct_chain", ["solver", "gp"], _chain),
+        ("backward", [], _differentiate),
+        ("derivative", [], _differentiate),
     ]
     # All are checked before any is replaced, so that a failed import leaves CVXPY as it was.
     methods = {name: _diverted(name, parameters, hook) for name, parameters, hook in hooks}
@@ -110,11 +112,27 @@ def _solve(original: Any, call: inspect.BoundArguments) -> Instead:
     if (solver := _chosen(given["solver"])) is None:
         return None
     problem, given["kwargs"] = given["self"], timed(given["kwargs"])
+    if given["requires_grad"] and not given["qcp"] and _is_dpp(problem, given["gp"]):
+        from cvxpy_rls.interface.differentiation import Derivatives
+
+        given["requires_grad"] = False  # or CVXPY would hand the problem to diffcp
+        given["kwargs"][DERIVATIVES] = functools.partial(Derivatives, problem)
     # CVXPY has the best words for a call that breaks its rules.
     if given["qcp"] and not (given["gp"] or given["requires_grad"] or problem.is_dcp()) and problem.is_dqcp():
         arguments = problem, solver, given["warm_start"], given["verbose"]
         return functools.partial(solve_quasiconvex, *arguments, **given["kwargs"])
     return functools.partial(original, *call.args, **call.kwargs)
+
+
+def _is_dpp(problem: Any, gp: bool) -> bool:
+    """`quad_form` may have Parameters in its vector or in its matrix, and CVXPY has a reading for each."""
+    return problem.is_dpp("dgp" if gp else "dcp") or is_dpp(problem, gp)
+
+
+def _differentiate(original: Any, call: inspect.BoundArguments) -> Instead:
+    derivatives = call.arguments["self"]._solver_cache.get(DERIVATIVES)
+    # CVXPY has the words for a call that follows no solve with `requires_grad`.
+    return None if derivatives is None else getattr(derivatives, original.__name__)
 
 
 def _problem_data(original: Any, call: inspect.BoundArguments) -> Instead:

@@ -66,6 +66,10 @@ class Task(NamedTuple):
     problem: Any
     reductions: list[Any]  # those that it still needs
 
+    def with_parameters(self) -> "Task":
+        """Derivatives need them in the rewritten problem."""
+        return Task(self.problem, [each for each in self.reductions if not isinstance(each, EvalParams)])
+
 
 class ToRealDcp(Chain):
     """The chain's step only names the reductions. The solver applies them, under its time limit and its warm start."""
@@ -89,25 +93,30 @@ class Rewritten:
     """A task's real and convex problem. Kept while the Parameters stay, so that it is compiled only once."""
 
     def __init__(self, task: Task, snapshot: Snapshot) -> None:
-        self._snapshot, self._links = snapshot, list[_Link]()
+        self._snapshot, self.links = snapshot, list[_Link]()
         self._chain = Chain(None, [copy.copy(each) for each in task.reductions])  # they hold their last variables
         self.problem, self._inverses, imaginary = task.problem, [], dict[int, int]()
         for reduction in self._chain.reductions:
             variables = self.problem.variables()
             self.problem, inverse = reduction.apply(self.problem)
             self._inverses.append(inverse)
-            self._links += _links(reduction, inverse, variables, self.problem.variables())
+            self.links += _links(reduction, inverse, variables, self.problem.variables())
             imaginary |= getattr(inverse, "real2imag", None) or {}
         self.problem.rls_origins = Origins(task.problem.constraints, imaginary)
-        known = {id(each) for each in (*task.problem.variables(), *(link.new for link in self._links))}
+        known = {id(each) for each in (*task.problem.variables(), *(link.new for link in self.links))}
         self._added = [variable for variable in self.problem.variables() if id(variable) not in known]
+
+    @property
+    def reductions(self) -> list[Any]:
+        return self._chain.reductions
 
     @classmethod
     def of(cls, task: Task, last: "Rewritten | None") -> "Rewritten":
         """With the values to start from: the user's, and the last solve's for the variables that CVXPY adds."""
+        last = last if last is not None and len(last.reductions) == len(task.reductions) else None
         snapshot = Snapshot.of(task.problem, last._snapshot if last else None)
         rewritten = last if last is not None and snapshot.same_as(last._snapshot) else cls(task, snapshot)
-        for old, new, function in rewritten._links:
+        for old, new, function in rewritten.links:
             value = present_value(old)
             new.save_value(None if value is None else function(value))
         for new, old in zip(rewritten._added, last._added if last else (), strict=False):

@@ -11,6 +11,8 @@ from cvxpy import Maximize
 from cvxpy.reductions.solution import Solution
 
 from cvxpy_rls.arrays import Array
+from cvxpy_rls.atoms.rule import Smoothing
+from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import Penalised, PenalisedMultipliers
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.rules.constraints import Multipliers
@@ -40,10 +42,18 @@ from cvxpy_rls.runtime.waiting import within
 # one. That halves the speed of elementwise work on tall data. This is the largest size that it takes as a hint.
 ALLOCATOR_HINT = 30_000_000
 
+# Where kinks and rows are no more crowded than this, a point that is optimal to the usual eps shows which are active.
+FEW_KINKS = 300
+KINKS_A_VARIABLE = 5
+
+# Among a solution's attributes until the solver takes it out: the written model, its multipliers and its values.
+OPTIMUM = "rls_optimum"
+
 
 class Session:
     def __init__(self) -> None:
         self.rewritten: Rewritten | None = None  # a complex or geometric program's form
+        self.needs_active_set = False  # as derivatives do
         self._compiler = Compiler()
         self._calibrated: Snapshot | None = None
         self._written: WrittenModel | None = None
@@ -55,6 +65,10 @@ class Session:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled or copied problem starts afresh: all of this is derived, and some of it is large."""
         return Session, ()
+
+    @property
+    def matrices(self) -> Matrices:
+        return self._compiler.matrices
 
     def solve(
         self, problem: Any, settings: Settings, warm_start: bool, began: float, seconds_left: Callable[[], float]
@@ -111,7 +125,12 @@ class Session:
         follows_path = self._kept.budget in (None, 0)
         if follows_path and memory is not None and memory.algorithm == "level_set":
             x = self._path.predict(snapshot, x)
-        result, self._memory = solve_smoothed(oracle, oracle.auditor.start(x), driver, memory, kept)
+        solve = solve_smoothed
+        if self.needs_active_set and _has_crowded_kinks(oracle.program):
+            from cvxpy_rls.engine.closely import solve_closely
+
+            solve = solve_closely
+        result, self._memory = solve(oracle, oracle.auditor.start(x), driver, memory, kept)
         if result.status.startswith("optimal") and isinstance(result.answer.multipliers, Duals):
             self._solved, self._kept.multipliers = oracle.program, result.answer.multipliers
             if follows_path:
@@ -157,6 +176,12 @@ def _is_final(solution: Solution) -> bool:
     return has_verdict or any(ended_by(solution, limit) for limit in LIMITS)
 
 
+def _has_crowded_kinks(program: Program) -> bool:
+    tape = program.tape
+    kinks = sum(node.width * node.groups for node in tape.nodes.values() if node.rule.smoothing is Smoothing.CENTRED)
+    return kinks > FEW_KINKS + KINKS_A_VARIABLE * tape.variables
+
+
 def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:
     def sizes(model: Model, form: Penalised, link: str) -> str:
         rows = sum(constraint.argument.size for constraint in model.constraints)
@@ -190,4 +215,5 @@ def _solution(problem: Any, compiled: Compiled, result: Result, multipliers: Mul
         return Solution(result.status, sign * math.inf, {}, duals, attributes)
     x = check.x if check.written is None else check.written
     values = variable_values(compiled.model, compiled.written.positions, x)
+    attributes[OPTIMUM] = compiled.model, multipliers or NoMultipliers(), values
     return Solution(result.status, sign * check.objective, values, duals, attributes)

@@ -12,8 +12,9 @@ from cvxpy.reductions.solvers.solver import Solver
 from cvxpy_rls.engine.claims.termination import INTERRUPTED, OUT_OF_TIME
 from cvxpy_rls.engine.settings import Settings, read_settings
 from cvxpy_rls.engine.strategy import Refused
+from cvxpy_rls.interface.problem_data import ProblemData
 from cvxpy_rls.interface.rewriting import Rewritten, Task
-from cvxpy_rls.interface.session import Session
+from cvxpy_rls.interface.session import OPTIMUM, Session
 from cvxpy_rls.interface.unfinished import cut_short, finite, within_attributes
 from cvxpy_rls.runtime.stopwatch import timing
 from cvxpy_rls.runtime.waiting import OutOfTime, within
@@ -21,8 +22,11 @@ from cvxpy_rls.runtime.waiting import OutOfTime, within
 # The time at which the user's call began travels among the options, which CVXPY hands on.
 BEGAN = "rls_began"
 
+# So does, with `requires_grad`, the maker of what the solve leaves for its derivatives. The cache has it by this name.
+DERIVATIVES = "rls_derivatives"
+
 # So do CVXPY's own options. This one chooses between cone forms, and RLS has none.
-_NOT_SETTINGS = (BEGAN, "use_quad_obj")
+_NOT_SETTINGS = (BEGAN, DERIVATIVES, "use_quad_obj")
 
 CITATION = """@article{lin2025restarting,
   author  = {Qihang Lin and Negar Soheili and Runchao Ma and Selvaprabu Nadarajah},
@@ -67,7 +71,7 @@ class RLS(Solver):
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """Compiling waits for `solve_via_data`, which knows the options and what the last solve left."""
-        return (problem if isinstance(problem, Task) else Task(problem, []))._asdict(), {}
+        return ProblemData((problem if isinstance(problem, Task) else Task(problem, []))._asdict()), {}
 
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
@@ -75,11 +79,14 @@ class RLS(Solver):
         options = timed(solver_opts or {})
         began, settings = options[BEGAN], self._settings({"verbose": True} | options if verbose else options)
         task = Task(data["problem"], data.get("reductions", []))
+        task = task.with_parameters() if DERIVATIVES in options else task
         cache = {} if solver_cache is None else solver_cache
+        cache.pop(DERIVATIVES, None)
         # Out of the cache while in use, so that a solve that fails leaves nothing half done behind.
         session = cache.pop(self.name(), None)
         if session is None or not warm_start:
             session = Session()
+        session.needs_active_set = DERIVATIVES in options
         try:
             with np.errstate(all="ignore"), timing(began):
                 solution = _solve(session, task, settings, warm_start, began)
@@ -95,6 +102,9 @@ class RLS(Solver):
         if solution is None:
             raise SolverError(f"The problem does not fit in memory. {shortage}")
         cache[self.name()] = session
+        optimum = solution.attr.pop(OPTIMUM, None)
+        if DERIVATIVES in options:
+            cache[DERIVATIVES] = options[DERIVATIVES](solution, session, optimum, settings.fom)
         solution.attr[names.SOLVE_TIME] = time.perf_counter() - began - solution.attr[names.SETUP_TIME]
         return solution
 

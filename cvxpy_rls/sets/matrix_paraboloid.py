@@ -4,6 +4,7 @@ The projection of (A0, B0) has the A that minimises |A - A0|²/2 + |S_+|²/2, wh
 Newton's method finds A, working in the eigenbasis of S.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import ClassVar
 
@@ -80,6 +81,16 @@ class MatrixParaboloid(ConvexSet):
             else:
                 return Blocks(np.zeros(z.shape), directions, weights)
         return Blocks(np.stack([trial.rough_jacobian() for trial in trials], axis=-1), exact=False)
+
+    def jacobian_product(self, z: Array) -> Callable[[Array], Array]:
+        """Exact at any size."""
+        trials = [_Trial(_project(a, b)[0], a, b) for a, b in zip(*self._split(z), strict=True)]
+
+        def product(v: Array) -> Array:
+            moves = [trial.jacobian_times(a, b) for trial, a, b in zip(trials, *self._split(v), strict=True)]
+            return _join(*map(np.stack, zip(*moves, strict=True)))
+
+        return product
 
     def support(self, u: Array) -> tuple[Array, Array]:
         x, p = self._split(u)
@@ -199,6 +210,16 @@ class _Trial:
         scale = np.sqrt((1.0 - self.slopes[i, j]) * np.where(i == j, 1.0, 2.0))
         pairs = symmetric_part((scale * q[:, i]).T[:, :, None] * q.T[j][:, None, :])
         return np.concatenate([roots, _join(np.zeros((len(i), n, m)), pairs).T])
+
+    def jacobian_times(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The same Jacobian, applied to a move of A0 and of B0."""
+        if self.factor is None:
+            raise np.linalg.LinAlgError("the curvature of matrix_frac has no factor")
+        q = self.vectors
+        rotated = q.T @ b @ q
+        pulled = q.T @ a - 0.5 * (self.slopes * rotated) @ self.rotated
+        move = lapack.dpotrs(self.factor, pulled.ravel(), lower=True)[0].reshape(a.shape)
+        return q @ move, q @ ((1.0 - self.slopes) * rotated - self._response(move)) @ q.T
 
     def rough_jacobian(self) -> Array:
         """The Jacobian's diagonal if the Jacobian and the Hessian were diagonal in the eigenbasis."""

@@ -1,5 +1,6 @@
 """The permutahedron, whose support function is dotsort."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -41,17 +42,28 @@ class Permutahedron(ConvexSet):
         return np.apply_along_axis(self._project_group, -2, z)
 
     def jacobian(self, z: Array) -> Blocks:
-        # Entries slide within their pool and keep its sum. A pool of equal weights, or of one, is a single point.
-        pool_of = np.full(z.shape, -1)
-        for group, column in enumerate(z.T):
-            order, starts, sizes = self._pools(column)
-            sliding = self._sorted[starts] < self._sorted[starts + sizes - 1]
-            pool_of[order, group] = np.where(sliding, sliding.cumsum() - 1, -1).repeat(sizes)
+        pool_of = self._sliding_pools(z)
         diagonal, count = (pool_of >= 0).astype(float), pool_of.max() + 1
         if count == 0 or count * z.size > MAX_DIRECTION_ENTRIES:
             return Blocks(diagonal, exact=bool(count == 0))
         directions = (pool_of == np.arange(count)[:, None, None]).astype(float)
         return Blocks(diagonal, directions, -1.0 / np.maximum(directions.sum(axis=1), 1.0))
+
+    def jacobian_product(self, z: Array) -> Callable[[Array], Array]:
+        """Exact at any size: each sliding entry loses the mean of its pool."""
+        pool_of = self._sliding_pools(z)
+        pools = ((pool_of + 1) * z.shape[1] + np.arange(z.shape[1])).reshape(-1)
+        sizes = np.bincount(pools)[pools]
+        return lambda v: (pool_of >= 0) * (v - (np.bincount(pools, v.reshape(-1))[pools] / sizes).reshape(z.shape))
+
+    def _sliding_pools(self, z: Array) -> Array:
+        """Entries slide within their pool and keep its sum. A pool of equal weights, or of one, is a point: -1."""
+        pool_of = np.full(z.shape, -1)
+        for group, column in enumerate(z.T):
+            order, starts, sizes = self._pools(column)
+            sliding = self._sorted[starts] < self._sorted[starts + sizes - 1]
+            pool_of[order, group] = np.where(sliding, sliding.cumsum() - 1, -1).repeat(sizes)
+        return pool_of
 
     def support(self, u: Array) -> tuple[Array, Array]:
         y = np.empty(u.shape)
