@@ -18,6 +18,7 @@ nav:
       - compare-and-plot.md
       - libraries.md
       - operators.md
+      - derivatives.md
       - minimize.md
       - troubleshooting.md
       - benchmarks.md

@@ -202,7 +202,31 @@ def specialists(rows: dict[str, Results]) -> str:
     return table(["model and solver", "seconds", "MB", "objective error", "violation"], lines)
 
 
+def derivatives(rows: dict[str, Results]) -> str:
+    def cells(result: Result | None) -> list[str]:
+        if result is None or "megabytes" not in result:
+            return ["-" if result is None else result["status"], "-", "-"]
+        above = "> " if result.get("stopped") else ""
+        error = f"{result['error']:.0e}" if "error" in result else "-"
+        return [above + figure(result["seconds"]), above + figure(result["megabytes"]), error]
+
+    lines = [[name, *cells(r["plain"])[:2], *cells(r["RLS"]), *cells(r.get("diffcp"))] for name, r in rows.items()]
+    return table(["model", "plain, s", "MB", "with `backward`, s", "MB", "error", "diffcp, s", "MB", "error"], lines)
+
+
 TABLES: dict[str, Callable[[Any], str]] = {
     part.__name__: part
-    for part in [problems, growth, small, sweeps, accuracy, imports, threads, products, batching, specialists]
+    for part in [
+        problems,
+        growth,
+        small,
+        sweeps,
+        accuracy,
+        imports,
+        threads,
+        products,
+        batching,
+        specialists,
+        derivatives,
+    ]
 }

@@ -63,12 +63,17 @@ def repeated(timing: Callable[[], float], seconds: float, first: float | None = 
 
 def measure(build: Callable[[], cp.Problem], solver: Solver, limits: Limits, **options: float) -> Result:
     """The options are those of a CVXPY solver."""
+    return in_child(_child, (build, solver, options), limits)
+
+
+def in_child(target: Callable[..., None], arguments: tuple[Any, ...], limits: Limits) -> Result:
+    """The target gets the arguments, the limits and a pipe, and sends the three messages that `_watch` reads."""
     # A fork server imports the libraries once for all the children, and holds none of the data.
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
     context = multiprocessing.get_context(method)
     context.set_forkserver_preload(["cvxpy_rls", "pandas", "sklearn.datasets", "sklearn.preprocessing"])
     ours, theirs = context.Pipe(duplex=False)
-    child = context.Process(target=_child, args=(build, solver, options, limits, theirs), daemon=True)
+    child = context.Process(target=target, args=(*arguments, limits, theirs), daemon=True)
     child.start()
     theirs.close()
     began = time.perf_counter()
@@ -110,7 +115,7 @@ def _child(
         _solve(cp.Problem(cp.Minimize(cp.norm1(x - 1)), [cp.norm(x) <= 1]), solver, {})  # pays for the lazy imports
     problem = build()
     size = {"variables": sum(variable.size for variable in problem.variables()), "data": _data_megabytes(problem)}
-    before = _restart_peak()
+    before = restart_peak()
     pipe.send((size, before))
     status, seconds = _solve(problem, solver, options)
     result = {"status": status, "megabytes": max(megabytes("VmHWM") - before, 0.0)}
@@ -138,7 +143,7 @@ def _solve(problem: cp.Problem, solver: Solver, options: dict[str, float]) -> tu
     return status, time.perf_counter() - began
 
 
-def _restart_peak() -> float:
+def restart_peak() -> float:
     """Freed memory goes back to the system first, or the solve could reuse it unseen."""
     peak = Path("/proc/self/clear_refs")
     if not os.access(peak, os.W_OK):

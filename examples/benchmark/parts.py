@@ -19,6 +19,7 @@ import numpy as np
 from examples import models
 from examples.batching.timing import COLUMNS, COPIES, ROWS, round_seconds
 from examples.benchmark.catalogue import FITS, Source, ten_variables
+from examples.benchmark.gradients import MODELS, measure_gradient
 from examples.benchmark.measure import Limits, Result, available_cores, measure, repeated
 from examples.benchmark.specialists import SPECIALISTS
 from examples.benchmark.sweeps import FEWEST_SOLVES, SWEEPS, time_sweep
@@ -28,6 +29,7 @@ from examples.data import generated
 PEERS = ["CLARABEL", "ECOS", "SCS"]
 GROWTH_ROWS, GROWTH_COLUMNS = [1200, 3800, 12_000, 38_000, 120_000, 380_000, 1_200_000], 50
 THREAD_PROBLEMS = ["fair_hinge_german", "fair_logistic_lending", "np_digits", "np_reviews"]
+DERIVATIVE_ROWS = [300, 3000, 100_000]
 PRODUCT_PROBLEMS = ["np_digits", "np_reviews"]
 
 # Each kind of model is here, at a size that leaves Clarabel the time to give a reference.
@@ -217,7 +219,34 @@ def specialists(plan: Plan) -> Rows:
         yield specialist.ground, results
 
 
+def derivatives(plan: Plan) -> Rows:
+    has_peer = importlib.util.find_spec("diffcp") is not None
+    if not has_peer:
+        print("derivatives: diffcp is left out. To measure it: pip install diffcp")
+    limits = replace(plan.limits, seconds=RLS_SECONDS)
+    for name, model in MODELS.items():
+        for rows in sorted({plan.source.scaled(rows) for rows in DERIVATIVE_ROWS}):
+            build = partial(model, rows)
+            results = {"plain": measure_gradient(build, "RLS", limits, requires_grad=False)}
+            results["RLS"] = measure_gradient(build, "RLS", limits, requires_grad=True)
+            if has_peer:
+                results["diffcp"] = measure_gradient(build, "DIFFCP", plan.limits, requires_grad=True)
+            yield f"`{name}`, {rows:,} rows", results
+
+
 PARTS: dict[str, Callable[[Plan], Rows]] = {
     part.__name__: part
-    for part in [problems, growth, small, sweeps, accuracy, imports, threads, products, batching, specialists]
+    for part in [
+        problems,
+        growth,
+        small,
+        sweeps,
+        accuracy,
+        imports,
+        threads,
+        products,
+        batching,
+        specialists,
+        derivatives,
+    ]
 }

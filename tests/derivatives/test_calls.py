@@ -2,8 +2,10 @@
 
 import copy
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -208,3 +210,13 @@ def test_a_plain_solve_loads_none_of_it():
         "('derivatives', 'perturbed', 'differentiation', 'closely'))])"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_the_manuals_pytorch_function():
+    torch = pytest.importorskip("torch")
+    page = (Path(__file__).parents[2] / "docs" / "derivatives.md").read_text(encoding="utf-8")
+    names = {}
+    for fence in ("python", "py"):
+        exec(re.search(rf"(?s)```{fence}\n(.*?)```", page)[1], names)
+    sample = torch.tensor([0.5, -1.0], dtype=torch.double, requires_grad=True)
+    assert torch.autograd.gradcheck(names["project"], sample, eps=1e-2)

@@ -125,6 +125,7 @@ def test_the_command_fills_the_page_and_keeps_the_rows_of_an_earlier_run(tmp_pat
     assert "--problems np_reviews --peers CLARABEL --scale 0.001" in page
     assert "--parts problems --problems trend_filter" in page
     assert "| 200 × 200 | 200 |" in page
+    assert all(row["RLS"]["error"] < 1e-2 for row in stored["derivatives"].values())
     assert "| `np_reviews` (generated) |" in (tmp_path / "README.md").read_text(encoding="utf-8")
     assert {path.name for path in (docs / "images").iterdir()} == {"benchmark-problems.png", "benchmark-growth.png"}
 
