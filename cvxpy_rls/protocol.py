@@ -243,6 +243,10 @@ class ConicSource(Protocol[P]):
     def thin_form(self, dialect: Dialect, points: Sequence[P]) -> ConicForm | None:
         """With only the rows that matter near these points. None if that leaves many."""
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether active-set steps are likely to converge from afar."""
+
     def conditions(self, earlier: Any) -> Conditions:
         """Earlier ones of the same layout lend their pattern. It raises `LinAlgError` if the problem has none."""
 

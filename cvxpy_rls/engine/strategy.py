@@ -49,6 +49,11 @@ NEAR = 1e-2
 # Writing the conic form out and analysing its fill take as long as this many steps would with no fill.
 SETUP_STEPS = 10
 
+# Up to this size, active-set steps solve a curved problem from any start in about six steps, and in 0.6 of the
+# interior-point method's time, most of which is set-up. With 64 variables, a third of the trials cycled.
+COLD_VARIABLES = 40
+COLD_ENTRIES = 5000
+
 CONIC_ALGORITHMS: tuple[type[ConicAlgorithm], ...] = (ADMM, InteriorPoint)
 
 
@@ -186,8 +191,12 @@ class Strategy:
         return "it can use the start that was given" if self._trial_steps else "it is expected to cost the least"
 
     def _active_set(self) -> Choice | None:
-        kept, problem = self._kept, self._start.problem
-        if kept is None or problem.conic is None or problem.constant_objective:
+        problem, reason = self._start.problem, "the last solve's active set may nearly hold"
+        if problem.conic is None or problem.constant_objective:
+            return None
+        if self._kept is None and self._is_small_and_curved:
+            self._kept, reason = Kept(), "the problem is small, and has a square for every variable"
+        if (kept := self._kept) is None:
             return None
         if kept.budget is None:
             kept.budget = self._active_set_budget()
@@ -202,7 +211,12 @@ class Strategy:
         except np.linalg.LinAlgError:
             kept.attempts.failed()
             return None
-        return Choice(algorithm, "the last solve's active set may nearly hold")
+        return Choice(algorithm, reason)
+
+    @property
+    def _is_small_and_curved(self) -> bool:
+        is_small = len(self._start.x) <= COLD_VARIABLES and self._conic.is_curved
+        return is_small and self._conic.outline.entries <= COLD_ENTRIES
 
     def _active_set_budget(self) -> float:
         """A step costs what one of the interior-point method does, so only the level-set method may be cheaper."""

@@ -18,7 +18,7 @@ from cvxpy_rls.oracles.conic.outline import outline
 from cvxpy_rls.oracles.conic.thinning import split_rows, write_thin_form
 from cvxpy_rls.oracles.curvature.hessian import Hessian
 from cvxpy_rls.oracles.narrowing import narrow
-from cvxpy_rls.oracles.newton.conditions import Estimate, TapeConditions, Unsuitable, takes
+from cvxpy_rls.oracles.newton.conditions import Estimate, TapeConditions, Unsuitable, is_curved, takes
 from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
@@ -271,6 +271,10 @@ class SmoothedOracle(TapeSurface):
         if not splits:
             return None
         return write_thin_form(self._tape, jacobians, self.scales, dialect, splits, points[0].x, arguments[0])
+
+    @property
+    def is_curved(self) -> bool:
+        return is_curved(self._tape)
 
     @stage("compile")
     def conditions(self, earlier: TapeConditions | None) -> TapeConditions:

@@ -9,7 +9,9 @@ import numpy as np
 
 from cvxpy_rls.active_system import NewtonSystem, Pattern
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.linalg.kkt.sparse_factor import SolveBoth
+from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
+from cvxpy_rls.linalg.kkt.small_factor import SmallFactor, small_costs
+from cvxpy_rls.linalg.kkt.sparse_factor import SolveBoth, SparseFactor
 from cvxpy_rls.linalg.kkt.system import cheapest_factor
 from cvxpy_rls.runtime.stopwatch import stage
 
@@ -17,6 +19,9 @@ from cvxpy_rls.runtime.stopwatch import stage
 REGULARISATION = 1e-8
 
 MOST_REFINEMENTS = 4
+
+# Up to this cost a dense factor takes less time than the calls of a sparse one: some 70 variables and 200 rows.
+SMALL = 2.5e5
 
 # Refinement ends when it fails to cut the residual to this share: the equations then have no solution.
 GOOD_FALL = 0.25
@@ -27,9 +32,12 @@ class RefinedSystem:
     def __init__(self, pattern: Pattern, memory: float) -> None:
         self.pattern = pattern
         self._transposed = pattern.matrix.T  # which shares its entries
-        self.costs, self._factorisation = cheapest_factor(
-            pattern.quadratic, pattern.matrix, pattern.is_equality, memory
-        )
+        self._factorisation: SmallFactor | SparseFactor | CoreFactor
+        self.costs = small_costs(*pattern.matrix.shape)
+        if self.costs.factor <= SMALL:
+            self._factorisation = SmallFactor(pattern.quadratic, pattern.matrix)
+        else:
+            self.costs, self._factorisation = cheapest_factor(*pattern, memory)
         self._factored: tuple[NewtonSystem, SolveBoth] | None = None
 
     def solve(self, system: NewtonSystem, tolerance: float) -> tuple[Array, Array]:

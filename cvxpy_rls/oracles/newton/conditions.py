@@ -26,6 +26,7 @@ import numpy as np
 from cvxpy_rls.active_system import SLACK, NewtonSystem, Pattern
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Smoothing
+from cvxpy_rls.atoms.smooth import Quadratic, Square
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.oracles.newton.assembly import Assembly
 from cvxpy_rls.oracles.newton.node_rows import Rows, Sizes
@@ -78,6 +79,17 @@ def takes(tape: Tape) -> bool:
         or (node.rule.smoothing is Smoothing.CENTRED and not isinstance(node.rule, Support))
         for node in tape.nodes.values()
     )
+
+
+def is_curved(tape: Tape) -> bool:
+    """Whether the objective has a square for each variable, and no atom has a domain or many pieces to choose from."""
+    squares = 0
+    for index, node in tape.nodes.items():
+        if node.role is Role.ATOM and not (node.rule.finite and node.rule.footprint(node.width).kinks <= 1):
+            return False
+        if isinstance(node.rule, Square | Quadratic) and not node.layer.nonlinear and index + 1 in tape.seeds[0]:
+            squares += node.width * int(np.count_nonzero(tape.seeds[0][index + 1]))
+    return squares >= tape.variables
 
 
 class TapeConditions:
