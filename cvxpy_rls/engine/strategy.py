@@ -215,13 +215,15 @@ class Strategy:
 
     @property
     def _is_small_and_curved(self) -> bool:
-        is_small = len(self._start.x) <= COLD_VARIABLES and self._conic.is_curved
-        return is_small and self._conic.outline.entries <= COLD_ENTRIES
+        is_small = len(self._start.x) <= COLD_VARIABLES and self._start.problem.data_bytes <= 8 * COLD_ENTRIES
+        return is_small and self._conic.is_curved
 
     def _active_set_budget(self) -> float:
         """A step costs what one of the interior-point method does, so only the level-set method may be cheaper."""
         outline = self._conic.outline
-        if self._is_data or outline.decompositions or self._setup[0] > costs.LONG_METRIC:
+        # The conic form sums the squares of tall data, where these steps would copy every row.
+        is_data = self._is_data or (outline.setup > 0 and self._start.problem.data_bytes > 8 * FREE_ENTRIES)
+        if is_data or outline.decompositions or self._setup[0] > costs.LONG_METRIC:
             return 0.0
         if self._start.memory is not None and self._start.memory.algorithm != self._level_set.name:
             return math.inf

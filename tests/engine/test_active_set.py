@@ -66,8 +66,14 @@ def test_a_nearby_problem_takes_a_few_steps(name):
             )
 
 
+def test_a_small_curved_problem_needs_no_earlier_solve():
+    problem, twin = moving("nested kinks")[0], moving("nested kinks")[0]
+    assert problem.solve(solver="RLS") == pytest.approx(twin.solve(solver="CLARABEL"), rel=1e-6)
+    assert algorithm(problem) == "active_set"
+
+
 def test_one_analysis_serves_a_sweep_and_one_factor_an_active_set(monkeypatch):
-    problem, first = control(10, 4, 2)
+    problem, first = control(30, 4, 2)
     for first.value in (np.ones(4), 1.1 * np.ones(4), 1.2 * np.ones(4)):
         problem.solve(solver="RLS")
     monkeypatch.delattr(SparseFactor, "__init__")

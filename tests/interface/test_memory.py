@@ -19,8 +19,8 @@ from cvxpy_rls.interface import session
 def test_tall_data_takes_memory_in_proportion(loss, monkeypatch):
     monkeypatch.setattr(session, "ALLOCATOR_HINT", 0)  # it is never written to, but would be counted
     features, labels = classified(200_000, 10)
-    x = cp.Variable(10)
-    problem = cp.Problem(cp.Minimize(loss(features @ x, labels)), [cp.norm(x) <= 1])
+    x, radius = cp.Variable(10), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(loss(features @ x, labels)), [cp.norm(x) <= radius])
     tracemalloc.start()
     try:
         problem.solve(solver="RLS")
@@ -30,6 +30,10 @@ def test_tall_data_takes_memory_in_proportion(loss, monkeypatch):
     assert problem.status == "optimal"
     assert peak <= 3 * features.nbytes
     assert passes(problem) <= 40
+    radius.value = 0.2
+    problem.solve(solver="RLS")
+    assert problem.status == "optimal"
+    assert problem.solver_stats.extra_stats.algorithm != "active_set"  # which would copy the data
 
 
 def test_two_thousand_nonlinear_constraints():
