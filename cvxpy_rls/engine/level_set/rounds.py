@@ -33,6 +33,7 @@ class Rounds:
         self._eps, self._seeks_feasibility = eps, seeks_feasibility
         self.steps = 0  # of this round
         self.tolerance = WARM_TOLERANCE if is_warm else FIRST_TOLERANCE
+        self._usual_tolerance = self.tolerance  # of a round that is not expected to be the last
         self._allowed_uncertainty, self._polished = math.inf, False
         self._wanted_share, self._wanted_stationarity = 1.0, math.inf
 
@@ -56,6 +57,8 @@ class Rounds:
             return flat or is_beaten(level, descent.point)
         bound, size = self.bound(descent, model, 0.0, 0.0), termination.objective_size(descent.point.values[0], scales)
         uncertainty = (bound.uncertainty + model.imbalance / model.weights[0]) / size
+        if len(weights) > 1 and is_beaten(level, descent.point):
+            self._relax((level - descent.point.values[0]) / size)
         if bound.stationarity > self.tolerance or uncertainty > max(self._allowed_uncertainty, UNCERTAINTY_SHARE * eps):
             return False
         if bound.stationarity > self._wanted_stationarity and self.steps <= PROOF_STEPS:
@@ -66,6 +69,12 @@ class Rounds:
             self._polished = norm(model.direction / scales.variables) > eps * reach
             return not self._polished
         return True
+
+    def _relax(self, fall: float) -> None:
+        """The level is about to fall at least this far, so this round is not the last that it was taken for."""
+        self._allowed_uncertainty = max(self._allowed_uncertainty, UNCERTAINTY_SHARE * fall)
+        if self._allowed_uncertainty >= self._eps:
+            self.tolerance = self._usual_tolerance
 
     def bound(self, descent: Descent, model: ProxLinearStep, value: float, priced_violation: float) -> Bound:
         """Given the Lagrangian's value, with how far its gradient could still lower it."""
@@ -81,5 +90,6 @@ class Rounds:
         eps, distance = self._eps, abs(answer.check.objective - bound.value) / answer.size
         self._allowed_uncertainty = UNCERTAINTY_SHARE * max(answer.check.violation, distance)
         wanted = min(TOLERANCE_SHARE * self.tolerance, answer.error)
-        self.tolerance = min(max(wanted, 0.3 * eps), eps if self._allowed_uncertainty < eps else math.inf)
+        self._usual_tolerance = max(wanted, 0.3 * eps)
+        self.tolerance = min(self._usual_tolerance, eps if self._allowed_uncertainty < eps else math.inf)
         self.steps = 0

@@ -107,10 +107,14 @@ def _first_squares(tape: Tape, start: Affines, atoms: dict[int, Array], regulari
 
 def _limit(node: Node, weights: list[Array | None], outputs: Array | None) -> float:
     """How large a constraint, such as a ball, lets the entries of a homogeneous atom be. Zero if none says."""
-    ones = np.ones((node.width, node.groups))
     for weight, slack in zip(weights[1:], [] if outputs is None else -outputs[1:], strict=False):
-        if weight is not None and slack > 0:
-            near, far = (weight @ node.rule.exact(size * ones)[0] for size in (1.0, 2.0))
-            if 0 < near < far < np.inf:
-                return float((slack / near) ** (1 / np.log2(far / near)))
+        if weight is not None and (limit := entry_limit(node, weight, slack)):
+            return limit
     return 0.0
+
+
+def entry_limit(node: Node, weight: Array, slack: float) -> float:
+    """The size of equal entries at which weight · (a homogeneous atom) uses up the slack. Zero if there is none."""
+    ones = np.ones((node.width, node.groups))
+    near, far = (weight @ node.rule.exact(size * ones)[0] for size in (1.0, 2.0))
+    return float((slack / near) ** (1 / np.log2(far / near))) if slack > 0 and 0 < near < far < np.inf else 0.0
