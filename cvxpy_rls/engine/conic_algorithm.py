@@ -57,7 +57,7 @@ class ConicAlgorithm(ABC):
     dialect: ClassVar[Dialect]
     usual_steps: ClassVar[int]
     round_steps: ClassVar[int]
-    aim: ClassVar[float]  # the share of eps to which it goes on, since users compare points too
+    aim: float  # the share of eps to which it goes on, since users compare points too
     patience: ClassVar[int]  # steps with no headway before it gives up
 
     gives_up_by_itself = True

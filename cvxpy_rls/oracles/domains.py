@@ -13,6 +13,9 @@ DOMAIN_MARGIN = 1e-14
 MATRIX_MARGIN = 1e-10
 REPAIR_STEPS = 60
 
+# A point that is inside, and lacks only its margin, is kept once so many steps have not bettered it.
+FRUITLESS_STEPS = 4
+
 # In a thin domain the steps overshoot ever further. They stop once the squared distance has grown by this factor.
 RUNAWAY = 1e6
 
@@ -59,14 +62,16 @@ class Domains:
             if node.role is Role.DOMAIN and (node.width > 1 or node.lone is not True)
         }
         best, least = (x, affines), (True, np.inf)
-        for _ in range(REPAIR_STEPS if domains else 0):
+        best_count = 0
+        for count in range(REPAIR_STEPS if domains else 0):
             sweep, rows = self._program.evaluate(affines)
             step, distance = self._repair_step(x, sweep, rows, domains)
             # A point that is inside but short of its margin is better than any that is outside.
             rank = not all((rows[index] <= 0).all() for index in domains), distance
             if rank < least or (step is None and rank[0] <= least[0]):
-                best, least = (x, affines), rank
-            if step is None or distance > RUNAWAY * least[1]:
+                best, least, best_count = (x, affines), rank, count
+            will_do = not least[0] and count - best_count >= FRUITLESS_STEPS
+            if step is None or will_do or distance > RUNAWAY * least[1]:
                 break
             x = self.clip(x - step)
             affines = self._tape.affine(x)

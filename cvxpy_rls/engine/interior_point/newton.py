@@ -66,7 +66,7 @@ class NewtonSystem:
         self._form, self._system = form, system
         self._delta = self._next_delta = FIRST_REGULARISATION
         self._least_delta = LEAST_REGULARISATION  # above any that has just failed
-        self._is_sharp = False
+        self.is_sharp = False  # whether the factors are the slow and accurate kind
         self.is_rough = False  # whether the last step needed refining for its rounding
 
     def factor(self, scaling: ProductScaling, tolerances: tuple[float, float] = (1.0, 1.0)) -> None:
@@ -87,7 +87,7 @@ class NewtonSystem:
     def _sharpen(self) -> bool:
         if not self._system.sharpen():
             return False
-        self._next_delta, self._is_sharp = SHARP_REGULARISATION, True
+        self._next_delta, self.is_sharp = SHARP_REGULARISATION, True
         return True
 
     def solve(self, residuals: Sides, complementarity: Array) -> Iterate:
@@ -118,7 +118,7 @@ class NewtonSystem:
                 self._next_delta = max(fall * self._delta, self._least_delta)
         elif not left < SPOILT and self._delta < MOST_REGULARISATION:
             raise Spoilt
-        elif len(causes) > SLOW_REFINEMENT and not self._is_sharp and not self._sharpen():
+        elif len(causes) > SLOW_REFINEMENT and not self.is_sharp and not self._sharpen():
             rise = min(math.sqrt(of_rounding / of_delta) if of_delta else math.inf, 100)
             self._next_delta = min(rise * self._delta, MOST_REGULARISATION)
         return step

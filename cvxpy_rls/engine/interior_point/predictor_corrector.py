@@ -85,6 +85,8 @@ class InteriorPoint(ConicAlgorithm):
     def _next_iterate(self, state: State) -> Iterate:
         scaling = ProductScaling(self._cone, state.iterate.s, state.iterate.y)
         direction = self._with_sound_factor(partial(self._direction, state, scaling))
+        if self._newton.is_sharp:  # the last steps are no longer cheap
+            self.aim = 1.0
         lengths = self._lengths(scaling, direction, BOUNDARY)
         share = 1 - CAUTION * (1 - min(lengths))
         return self._stepped(state.iterate, direction, Lengths(share * lengths.primal, share * lengths.dual))
