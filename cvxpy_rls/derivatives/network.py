@@ -34,7 +34,7 @@ class Reading(Record):
     def _transposes(self) -> dict[int, sp.csc_array]:
         return {block: matrix.T for block, matrix in self.matrices.items()}
 
-    @cached_property
+    @property
     def squared(self) -> "Reading":
         return Reading({block: matrix.power(2) for block, matrix in self.matrices.items()}, self.offset)
 

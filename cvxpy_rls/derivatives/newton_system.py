@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.derivatives.augmented import Term, terms_at
+from cvxpy_rls.derivatives.augmented import Term, hessian_product, terms_at
 from cvxpy_rls.derivatives.kkt_point import KktPoint
 from cvxpy_rls.derivatives.minres import minres, refined
 from cvxpy_rls.derivatives.network import VARIABLES, Atoms, ByStage, Vectors
@@ -104,8 +104,14 @@ class NewtonSystem:
                 self._null_space: Preconditioner | None = earlier._null_space
                 self._is_stale = True
                 return
+            earlier._release()
         self._null_space = None
         self._factor()
+
+    def _release(self) -> None:
+        """Before another factor is made. Only this system's effort and entries are of use from now on."""
+        self._null_space = None
+        del self._preconditioner
 
     def _has_entries_of(self, other: "NewtonSystem") -> bool:
         if [term.stage for term in self._terms] != [term.stage for term in other._terms]:
@@ -124,7 +130,11 @@ class NewtonSystem:
                 self._size += len(term.entries)
 
     def _planned(self, effort: Effort) -> tuple[list[Term], Preconditioner, set[Atoms]]:
-        return planned(self.point, Budget.of(self.point.network, effort.generosity), effort.stiffness)
+        budget = Budget.of(self.point.network, effort.generosity)
+        terms, preconditioner, rough = planned(self.point, budget, effort.stiffness)
+        if effort.stiffness == MILD:
+            preconditioner.find_null_space(partial(hessian_product, self.point, terms))
+        return terms, preconditioner, rough
 
     def _factor(self) -> None:
         terms, self._preconditioner, self._rough = self._planned(EFFORTS[self._effort])
@@ -153,7 +163,7 @@ class NewtonSystem:
         while True:
             effort = EFFORTS[self._effort]
             right = -self._image(*self._response(shifts, np.zeros(self._size)))
-            right[:size] = self.null_space.in_range(right[:size] - force, is_force=True)
+            right[:size] -= self.null_space.in_range(force, is_force=True)
             # An error in t is one √stiffness times as large in the multipliers.
             gain = math.sqrt(min(effort.stiffness, STIFFEST_TOLERANCE) if self._places else 1.0)
             steps = effort.exact_steps if self._preconditioner.is_exact else effort.rough_steps

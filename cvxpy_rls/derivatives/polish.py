@@ -81,7 +81,7 @@ def polish(point: KktPoint) -> Polished:
         point = _augmented_round(point, softness)
         run = _newton_steps(point)
         idle_rounds = 0 if run.point.residual < best.point.residual else idle_rounds + 1
-        best = min(best, run, key=lambda each: each.point.residual)
+        best = run if run.point.residual < best.point.residual else best._replace(system=None)
     system = best.system
     if system is None or system.point is not best.point:
         system = NewtonSystem(best.point, system)

@@ -4,7 +4,7 @@ A variable that a bound or a kink of its own holds still needs only its diagonal
 factor. Where no term is left out, the factor also shows the directions in which the solution is not unique.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +51,10 @@ POWERS = 3
 
 # What is left of a random vector in the null space, as a share of a typical entry, where there is one.
 NULL_SHARE = 1e-3
+
+# Along a null vector, rounding leaves at most this share of the diagonal's curvature: its square, over the first shift.
+NULL_CURVATURE = 1e-19
+MOST_TRIALS = 4
 
 # The shifts along a null space are made equal, so that its projection is Euclidean, up to this ratio.
 MOST_LEVELLING = 1e4
@@ -154,7 +158,7 @@ class Preconditioner:
     def __init__(self, plan: Plan, budget: Budget, damping: float = 0.0) -> None:
         point = plan.point
         self.is_exact = not plan.left_out
-        self._size = len(point.x)
+        self.loose = np.zeros(len(point.x), dtype=bool)  # the variables that can move at no cost, where that is known
         self._free = np.flatnonzero(plan.is_free)
         self._pinned = None if plan.is_free.all() else np.where(plan.is_free, 1.0, plan.diagonal)
         rough = point.column_squares({term.stage: term.diagonal for term in plan.terms if term.stage in plan.left_out})
@@ -184,22 +188,28 @@ class Preconditioner:
         x[self._free] = self._matrix.solve(b[self._free])
         return x
 
-    @cached_property
-    def loose(self) -> Array:
-        """Which variables can move at no cost. With S the shift, (A + S)⁻¹ S projects onto the null space of A."""
-        loose = np.zeros(self._size, dtype=bool)
+    def find_null_space(self, product: Callable[[Array], Array]) -> None:
+        """By inverse iteration: with S the shift, (A + S)⁻¹ S projects onto the null space of A.
+
+        A long chain has directions that the factor cannot tell from null. The exact product with A can.
+        """
         if not self.is_exact:
-            return loose
+            return
         roots = np.sqrt(self._sizes)
+        move = np.zeros(len(self.loose))
         vector = random_numbers().standard_normal(len(roots)) / roots
-        for _ in range(POWERS):
-            vector = self._matrix.solve(self._shift * vector)
-        shares = np.abs(vector) * roots
-        if shares.max(initial=0.0) > NULL_SHARE:
-            loose[self._free] = moves = shares > NULL_SHARE**2 * shares.max()
-            level = np.minimum(self._sizes[moves].max(), MOST_LEVELLING * self._sizes)
-            self._factor(np.where(moves, level, self._sizes))
-        return loose
+        for _ in range(MOST_TRIALS):
+            for _ in range(POWERS):
+                vector = self._matrix.solve(self._shift * vector)
+            shares = np.abs(vector) * roots
+            if not shares.max(initial=0.0) > NULL_SHARE:
+                return
+            move[self._free] = vector
+            if move @ product(move) <= NULL_CURVATURE * (shares @ shares):
+                self.loose[self._free] = moves = shares > NULL_SHARE**2 * shares.max()
+                level = np.minimum(self._sizes[moves].max(), MOST_LEVELLING * self._sizes)
+                self._factor(np.where(moves, level, self._sizes))
+                return
 
     def in_range(self, vector: Array, is_force: bool) -> Array:
         """A move or a force without its part in the null space."""

@@ -14,11 +14,11 @@ import numpy as np
 from cvxpy_rls.arrays import Array, Matrix, random_numbers
 from cvxpy_rls.derivatives.augmented import WEAK, is_idle
 from cvxpy_rls.derivatives.kkt_point import KktPoint
-from cvxpy_rls.derivatives.network import PERTURBATIONS, VARIABLES, ByStage, Linearisation, Vectors
+from cvxpy_rls.derivatives.network import PERTURBATIONS, VARIABLES, ByStage, Vectors
 from cvxpy_rls.derivatives.newton_system import Step
 from cvxpy_rls.derivatives.polish import polish
 from cvxpy_rls.derivatives.steep_atoms import is_steep
-from cvxpy_rls.derivatives.units import extension, measure
+from cvxpy_rls.derivatives.units import extension
 
 # Of a derivative's system, as a share of its right-hand side. A forward one's is mostly that of its stiffest rows. A
 # probe only has to show what is wrong.
@@ -54,11 +54,9 @@ class Doubt(NamedTuple):
 class Sensitivity:
     """Each method adds to `doubts` what is wrong with its answer."""
 
-    def __init__(self, start: Linearisation, owners: Array) -> None:
-        """It starts from the solver's point and slopes. See `measure` for the owners."""
+    def __init__(self, start: KktPoint) -> None:
         network = start.network
-        multipliers = {stage: start.slopes[stage] for stage in network.atoms if stage.has_multipliers}
-        self._system, self._is_flat = polish(KktPoint(network, measure(start, owners), start.x, multipliers))
+        self._system, self._is_flat = polish(start)
         self.point = point = self._system.point
         self.loose = self._system.null_space.loose
         self._operands = network.operands.linear(point.values) + network.operands.offset

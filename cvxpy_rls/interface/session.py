@@ -34,6 +34,7 @@ from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.scales.drift import has_shrunk_row
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
+from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.protocol import Duals
 from cvxpy_rls.runtime.stopwatch import stage
 from cvxpy_rls.runtime.waiting import within
@@ -42,9 +43,9 @@ from cvxpy_rls.runtime.waiting import within
 # one. That halves the speed of elementwise work on tall data. This is the largest size that it takes as a hint.
 ALLOCATOR_HINT = 30_000_000
 
-# Where kinks and rows are no more crowded than this, a point that is optimal to the usual eps shows which are active.
+# With no more kinks and rows than this, a point that is optimal to the usual eps shows which are active.
 FEW_KINKS = 300
-KINKS_A_VARIABLE = 5
+CROWDED = 5  # rows for each variable
 
 # Among a solution's attributes until the solver takes it out: the written model, its multipliers and its values.
 OPTIMUM = "rls_optimum"
@@ -126,7 +127,7 @@ class Session:
         if follows_path and memory is not None and memory.algorithm == "level_set":
             x = self._path.predict(snapshot, x)
         solve = solve_smoothed
-        if self.needs_active_set and _has_crowded_kinks(oracle.program):
+        if self.needs_active_set and _has_many_kinks(oracle.program):
             from cvxpy_rls.engine.closely import solve_closely
 
             solve = solve_closely
@@ -176,10 +177,15 @@ def _is_final(solution: Solution) -> bool:
     return has_verdict or any(ended_by(solution, limit) for limit in LIMITS)
 
 
-def _has_crowded_kinks(program: Program) -> bool:
+def _has_many_kinks(program: Program) -> bool:
+    """Rows show plainly whether they are active, unless they crowd. Under a spectral atom, further steps are dear."""
     tape = program.tape
-    kinks = sum(node.width * node.groups for node in tape.nodes.values() if node.rule.smoothing is Smoothing.CENTRED)
-    return kinks > FEW_KINKS + KINKS_A_VARIABLE * tape.variables
+    nodes = [node for node in tape.nodes.values() if node.rule.smoothing is Smoothing.CENTRED]
+    atoms = [node for node in nodes if node.role is Role.ATOM]
+    if any(node.rule.footprint(node.width).is_spectral for node in atoms):
+        return False
+    is_crowded = sum(node.layer.size for node in nodes) > FEW_KINKS + CROWDED * tape.variables
+    return is_crowded or sum(node.layer.size for node in atoms) > FEW_KINKS
 
 
 def _describe(compiled: Compiled, settings: Settings) -> dict[str, str]:

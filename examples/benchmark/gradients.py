@@ -14,7 +14,7 @@ from examples.data import generated
 COLUMNS = 20
 
 # Of the difference, relative to each Parameter. It crosses too few kinks to matter, and the solves are far finer.
-STEP = 1e-4
+STEP = 1e-5
 
 
 def penalties(rows: int) -> cp.Problem:
@@ -56,7 +56,12 @@ def _child(build: Callable[[], cp.Problem], solver: str, requires_grad: bool, li
     problem = build()
     before = restart_peak()
     pipe.send(({}, before))
-    seconds = _timed(problem, solver, requires_grad)
+    try:
+        seconds = _timed(problem, solver, requires_grad)
+    except Exception as error:  # CVXPY's cone data for a large Parameter does not fit in memory
+        pipe.send(None)
+        pipe.send({"status": "out of memory" if isinstance(error, MemoryError) else type(error).__name__})
+        return
     result = {"status": problem.status, "megabytes": max(megabytes("VmHWM") - before, 0.0)}
     pipe.send(None)
     if requires_grad:

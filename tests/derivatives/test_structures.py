@@ -136,6 +136,17 @@ def test_a_diagonal_preconditioner_gives_the_same_answer(model, monkeypatch):
     assert both_directions(built(model))[1] == pytest.approx(wanted, abs=1e-5 * np.abs(wanted).max())
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_long_chain_that_is_held_only_at_its_ends():
+    """Bending it costs less than the factor can tell from nothing."""
+    x = cp.Variable(4000)
+    ends = parameter(np.array([1.0, 2.0]))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x[[0, -1]] - ends) + cp.norm1(cp.diff(x, 2))))
+    x.value = np.linspace(*ends.value, x.size)
+    moves, found = both_directions(problem)
+    assert found == pytest.approx(np.linspace(*moves[ends], x.size), abs=1e-4)
+
+
 @pytest.mark.parametrize("spread", [5, 60, 900])
 def test_probabilities_far_below_the_solvers_error(spread):
     x = cp.Variable(6)

@@ -16,8 +16,10 @@ from cvxpy_rls.compiler.perturbed.perturbing_walker import PerturbingWalker
 from cvxpy_rls.compiler.perturbed.staging import Perturbed, staged
 from cvxpy_rls.compiler.perturbed.takeover import RUNNING_SUM, Optimum, Takeover, is_running_sum
 from cvxpy_rls.cones.free import Free
+from cvxpy_rls.derivatives.kkt_point import KktPoint
 from cvxpy_rls.derivatives.network import Linearisation
 from cvxpy_rls.derivatives.sensitivity import Cause, Doubt, Sensitivity
+from cvxpy_rls.derivatives.units import measure
 from cvxpy_rls.oracles.tape import Role
 
 
@@ -25,11 +27,12 @@ class SolutionMap:
     """It walks the problem again, and starts from what a solve found on the model as written."""
 
     def __init__(self, problem: Any, matrices: Matrices, optimum: Optimum) -> None:
-        self._prepare(problem, matrices, optimum, releases_domains=True)
+        self._sensitivity = Sensitivity(self._start(problem, matrices, optimum, releases_domains=True))
         if self._has_released and not self._sensitivity.keeps_domains:
-            self._prepare(problem, Matrices(matrices), optimum, releases_domains=False)
+            self._sensitivity = Sensitivity(self._start(problem, Matrices(matrices), optimum, releases_domains=False))
 
-    def _prepare(self, problem: Any, matrices: Matrices, optimum: Optimum, releases_domains: bool) -> None:
+    def _start(self, problem: Any, matrices: Matrices, optimum: Optimum, releases_domains: bool) -> KktPoint:
+        """Nothing that it keeps holds the graph, which is several times the size of the network."""
         walk = PerturbingWalker(matrices)
         model = walked(problem, walk, matrices)
         graph = model.graph
@@ -46,7 +49,9 @@ class SolutionMap:
         x = columns[variable_columns(graph)]
         start = Linearisation(network, x, lambda stage, u: takeover.tangent(stage, members[stage], u))
         sizes = [source.size for source in graph.sources if type(source) is Source]
-        self._sensitivity = Sensitivity(start, np.repeat(np.arange(len(sizes)), sizes))
+        units = measure(start, np.repeat(np.arange(len(sizes)), sizes))
+        centres = {stage: start.slopes[stage] for stage in network.atoms if stage.has_multipliers}
+        return KktPoint(network, units, x, centres)
 
     @property
     def is_smooth(self) -> bool:

@@ -49,7 +49,8 @@ def staged(graph: Graph, objective: Affine) -> Staged:
             part = function.only(of_triplets == block)
             places = part.rows.astype(np.int32), positions[part.columns]
             matrices[block] = sp.csr_array((part.values, places), shape=(function.size, sizes[block]))
-        return Reading(matrices, function.offset)
+        offset = function.offset
+        return Reading(matrices, offset if offset.any() else np.broadcast_to(0.0, offset.shape))
 
     stages: list[Atoms | Products] = []
     members = {}
