@@ -3,7 +3,8 @@
 import numpy as np
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.sets.epigraph import Epigraph, Function, Writer, group_sizes, ones, scaled, share, summed, tiled
+from cvxpy_rls.sets.epigraph import Epigraph, Writer, group_sizes, ones, scaled, share, summed, tiled
+from cvxpy_rls.sets.function import Function
 
 # The argument at which a slope is attained is kept between this and its reciprocal, where no atom overflows.
 LEAST_CONTACT = 1e-100

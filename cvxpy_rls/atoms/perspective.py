@@ -6,16 +6,8 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.cone_forms import log_of_sum, positive
 from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Tangent,
-    Writer,
-    group_sizes,
-    share,
-    weighed,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Tangent, Writer, group_sizes, share, weighed
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.groups import HUGE, TINY, dot
 from cvxpy_rls.sets.monotonicity import (
     RISING,

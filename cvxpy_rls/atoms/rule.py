@@ -14,13 +14,8 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.records import Value
 from cvxpy_rls.sets.base import Blocks
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Tangent,
-    Writer,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Tangent, Writer
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.groups import dot, squared_distances
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,

@@ -13,19 +13,8 @@ from cvxpy_rls.atoms.cone_forms import LEAST_CONTACT, positive, power_of_size
 from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.curved import RelativeEntropyDual
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Tangent,
-    Writer,
-    above,
-    by_pulls,
-    group_sizes,
-    ones,
-    scaled,
-    stack,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Tangent, Writer, above, by_pulls, group_sizes, ones, scaled
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.monotonicity import (
     FALLING,
     NOT_MONOTONE,

@@ -11,17 +11,8 @@ from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.sets.base import Blocks, masked
 from cvxpy_rls.sets.box import Box
 from cvxpy_rls.sets.curved import Paraboloid
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Tangent,
-    Writer,
-    above,
-    ones,
-    share,
-    stack,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Tangent, Writer, above, ones, share
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.groups import HUGE, dot
 from cvxpy_rls.sets.monotonicity import (
     EVEN,
@@ -297,7 +288,7 @@ class Quadratic(Rule):
             writer.add_quadratic(u if is_sparse else writer.named(u), 2 * prices[0] * self.matrix)
             return Epigraph(writer.constant(np.zeros(1)), lambda _: np.zeros((0, 1)))
         root = writer.square_root(self.matrix)
-        rotated = stack([root.matrix @ u, writer.constant(np.ones(1))])
+        rotated = stack([u.premultiplied(root.matrix), writer.constant(np.ones(1))])
         value, slopes, _ = Paraboloid().conic_form(writer, rotated, rotated.shape[0])
         return Epigraph(value, lambda y: root.solve(slopes(y)[:-1] / 2))
 

@@ -11,7 +11,6 @@ from cvxpy_rls.sets.base import Blocks
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
-    Function,
     Reader,
     Tangent,
     Writer,
@@ -20,13 +19,13 @@ from cvxpy_rls.sets.epigraph import (
     group_sizes,
     picked,
     scaled,
-    stack,
     summed,
     symmetric_variables,
     times_identity,
     trace,
     weighed,
 )
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.groups import EPS
 from cvxpy_rls.sets.matrix_sets import top_eigenvalues
 from cvxpy_rls.sets.monotonicity import (

@@ -5,13 +5,8 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.rule import Rule, Smoothing
 from cvxpy_rls.sets.base import Blocks, ConvexSet
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Tangent,
-    Writer,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Tangent, Writer
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.monotonicity import (
     Monotonicity,
 )

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import ConvexSet
-from cvxpy_rls.sets.epigraph import Function
+from cvxpy_rls.sets.function import Function
 
 
 class Scaling(ABC):

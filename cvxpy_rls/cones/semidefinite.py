@@ -13,7 +13,8 @@ from cvxpy_rls.arrays import Array
 from cvxpy_rls.cones.cone import Scaling, SymmetricCone, reciprocal
 from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.sets.base import Blocks
-from cvxpy_rls.sets.epigraph import Footprint, Function
+from cvxpy_rls.sets.epigraph import Footprint
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.matrix_sets import Eigenvalues
 from cvxpy_rls.sets.monotonicity import NOT_MONOTONE, Monotonicity
 from cvxpy_rls.sets.simplex import Simplex

@@ -6,16 +6,8 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet, masked
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Writer,
-    above,
-    group_sizes,
-    share,
-    stack,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Writer, above, group_sizes, share
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.groups import TINY, length
 from cvxpy_rls.sets.monotonicity import (
     EVEN,

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.records import Value
-from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Function, Writer
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Writer
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.monotonicity import NOT_MONOTONE, Monotonicity
 
 

@@ -4,14 +4,8 @@ import numpy as np
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Function,
-    Writer,
-    group_sizes,
-    share,
-    summed,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Writer, group_sizes, share, summed
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.groups import dot
 from cvxpy_rls.sets.monotonicity import (
     EVEN,

@@ -1,7 +1,6 @@
 """What an atom writes its conic form with: new variables and cones under which the least value is the atom's.
 
-An affine function is a sparse matrix with a row for each entry, whose column 0 holds the constants. Its entries lie as
-a flattened (width, groups) array does. Every constraint is on the side u <= 0.
+A function's entries lie as a flattened (width, groups) array does. Every constraint is on the side u <= 0.
 """
 
 from collections.abc import Callable
@@ -11,11 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
+from cvxpy_rls.sets.function import Function, stack
 
 # A pull over this is still a number.
 LEAST_WEIGHT = 1e-100
-
-Function: TypeAlias = sp.csr_array
 
 # From the multipliers of all the rows that were written, to what one atom or constraint makes of them: (width, groups).
 Reader: TypeAlias = Callable[[list[Array]], Array]
@@ -105,12 +103,8 @@ class Writer(Protocol):
 
 def scaled(function: Function, factors: Array | float) -> Function:
     """Each entry times its factor."""
-    each = np.repeat(factors, np.diff(function.indptr)) if np.ndim(factors) else factors
-    return sp.csr_array((function.data * each, function.indices, function.indptr), shape=function.shape)
-
-
-def stack(functions: list[Function]) -> Function:
-    return functions[0] if len(functions) == 1 else sp.vstack(functions, format="csr")
+    is_array = isinstance(factors, np.ndarray) and factors.ndim > 0
+    return function.with_data(function.data * (np.repeat(factors, function.lengths) if is_array else factors))
 
 
 def tiled(function: Function, times: int) -> Function:
@@ -119,23 +113,22 @@ def tiled(function: Function, times: int) -> Function:
 
 def summed(function: Function, width: int) -> Function:
     """The sum of each group's entries."""
-    count = function.shape[0]
-    groups = count // width
-    order = np.arange(count).reshape(width, groups).T.reshape(-1)
-    return sp.csr_array((np.ones(count), order, width * np.arange(groups + 1)), shape=(groups, count)) @ function
+    if width == 1:
+        return function
+    groups = function.shape[0] // width
+    return Function.from_terms(function.rows % groups, function.indices, function.data, (groups, function.shape[1]))
 
 
 def offsets(function: Function) -> Array:
     """Each entry's constant."""
-    rows = np.arange(function.shape[0]).repeat(np.diff(function.indptr))
-    return np.bincount(rows, function.data * (function.indices == 0), function.shape[0])
+    return np.bincount(function.rows, function.data * (function.indices == 0), function.shape[0]).astype(float)
 
 
 def group_sizes(function: Function, width: int, constants: bool = False) -> Array:
     """How much each group's entries change under a typical move; or their size, if `constants` count too."""
     squares = np.square(function.data) * (constants | (function.indices > 0))
-    rows = np.bincount(np.repeat(np.arange(function.shape[0]), np.diff(function.indptr)), squares, function.shape[0])
-    sizes = np.sqrt(rows.reshape(width, -1).mean(axis=0))
+    rows = np.bincount(function.rows, squares, function.shape[0])
+    sizes = np.sqrt(rows if width == 1 else rows.reshape(width, -1).mean(axis=0))
     if sizes.all():
         return sizes
     return np.where(sizes > 0, sizes, 1.0 if constants else group_sizes(function, width, constants=True))

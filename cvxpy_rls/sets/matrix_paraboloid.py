@@ -18,7 +18,6 @@ from cvxpy_rls.sets.curved import Paraboloid
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
-    Function,
     Writer,
     block_matrix,
     by_pulls,
@@ -26,6 +25,7 @@ from cvxpy_rls.sets.epigraph import (
     symmetric_variables,
     trace,
 )
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.groups import EPS
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,

@@ -10,7 +10,6 @@ from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
-    Function,
     Writer,
     block_matrix,
     group_sizes,
@@ -20,6 +19,7 @@ from cvxpy_rls.sets.epigraph import (
     times_identity,
     trace,
 )
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,
     Monotonicity,

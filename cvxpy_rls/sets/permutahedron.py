@@ -8,17 +8,8 @@ from scipy.optimize import isotonic_regression
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Writer,
-    group_sizes,
-    scaled,
-    stack,
-    summed,
-    tiled,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Writer, group_sizes, scaled, summed, tiled
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.groups import dot
 from cvxpy_rls.sets.monotonicity import (
     NOT_MONOTONE,

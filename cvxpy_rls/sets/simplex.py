@@ -7,15 +7,8 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.box import Box
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Function,
-    Writer,
-    group_sizes,
-    share,
-    summed,
-    tiled,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Writer, group_sizes, share, summed, tiled
+from cvxpy_rls.sets.function import Function
 from cvxpy_rls.sets.groups import EPS, dot
 from cvxpy_rls.sets.monotonicity import (
     RISING,

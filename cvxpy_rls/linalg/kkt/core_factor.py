@@ -6,6 +6,7 @@ to the core alone, and they go next. The other variables and rows are the core.
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,6 +51,19 @@ class Part:
         return self._part
 
 
+class _Blocks(NamedTuple):
+    """Of the rows that go and of those that are kept, on the local variables and on the core's."""
+
+    to_local: sp.csr_array  # the transpose of the next
+    gone_local: sp.csc_array
+    weighted: sp.csr_array  # room for `to_local` over the weights
+    owners: Array  # the row of each entry of `to_local`
+    gone_core: Matrix
+    to_core: Matrix  # its transpose
+    coupling: Matrix  # the transpose of the kept rows on the local variables
+    kept_core: Matrix
+
+
 def _row_costs(lengths: Array, size: int) -> tuple[Array, float]:
     """What each row's share of a Gram matrix costs as a sparse one, and as a dense one."""
     return costs.SPARSE_FLOP * np.square(lengths, dtype=float), costs.DENSE_FLOP * size**2 / 2 + 4 * size
@@ -92,6 +106,7 @@ class CoreFactor:
         plans = [self._plan(local, is_kept) for local in choices.values()]
         self.costs, is_local, is_kept = min(plans, key=lambda plan: plan[0])
         del self._ones
+        self._kept_blocks: tuple[Array, _Blocks] | None = None  # with the matrix's values
         self._local, self._core = np.flatnonzero(is_local), np.flatnonzero(~is_local)
         self._gone, self._kept = np.flatnonzero(~is_kept), np.flatnonzero(is_kept)
         self.places = np.append(
@@ -125,6 +140,22 @@ class CoreFactor:
         ]
 
     @cached_property
+    def _is_small(self) -> bool:
+        return (len(self._gone) + len(self._local)) * _row_costs(NONE, len(self._core) + len(self._kept))[1] < SMALL
+
+    def _current_blocks(self) -> _Blocks:
+        """Small ones are kept while the matrix stays the same, since making them takes longer than their factor."""
+        if self._kept_blocks is not None and (self._kept_blocks[0] == self._matrix.data).all():
+            return self._kept_blocks[1]
+        to_local, gone_core, coupling, kept_core = (block.of(self._matrix) for block in self._blocks)
+        if self._is_small:
+            gone_core, coupling, kept_core = gone_core.toarray(), coupling.toarray(), kept_core.toarray()
+        owners = np.arange(len(self._local)).repeat(np.diff(to_local.indptr))
+        blocks = _Blocks(to_local, to_local.T, to_local.copy(), owners, gone_core, gone_core.T, coupling, kept_core)
+        self._kept_blocks = (self._matrix.data.copy(), blocks) if self._is_small else None
+        return blocks
+
+    @cached_property
     def _curvature(self) -> Array | float:
         if not self._quadratic.nnz:
             return 0.0
@@ -132,25 +163,20 @@ class CoreFactor:
 
     def factor(self, diagonal: Array, weights: Array, solver: Callable[[Array], Solve] = symmetric_solver) -> SolveBoth:
         """The solver takes the core over. It may add to the `places` of the variables and rows that were given."""
-        to_local, gone_core, coupling, kept_core = (block.of(self._matrix) for block in self._blocks)
+        to_local, gone_local, weighted, owners, gone_core, to_core, coupling, kept_core = self._current_blocks()
         inverse, count, size = 1 / weights[self._gone], len(self._core), len(self._core) + len(self._kept)
-        is_small = (len(self._gone) + len(self._local)) * _row_costs(NONE, size)[1] < SMALL
-        if is_small:
-            gone_core, coupling = gone_core.toarray(), coupling.toarray()
-        gone_local, to_core, weighted = to_local.T, gone_core.T, to_local.copy()
-        weighted.data *= inverse[to_local.indices]
-        owners = np.arange(len(self._local)).repeat(np.diff(to_local.indptr))
+        np.multiply(to_local.data, inverse[to_local.indices], out=weighted.data)
         pivots = (self._own + diagonal)[self._local] + np.bincount(
             owners, weighted.data * to_local.data, len(self._local)
         )
         if count:
             parts = [weighted @ gone_core, coupling]
-            coupling = np.hstack(parts) if is_small else sp.hstack(parts, format="csr")
+            coupling = np.hstack(parts) if self._is_small else sp.hstack(parts, format="csr")
         core = np.zeros((size, size))
         _add_gram(core, coupling, 1 / pivots, -1.0)
         _add_gram(core[:count, :count], gone_core, inverse, 1.0)
         core[:count, :count] += self._curvature
-        core[count:, :count] += kept_core.toarray()
+        core[count:, :count] += kept_core if self._is_small else kept_core.toarray()
         core[:count, count:] = core[count:, :count].T
         core.flat[:: size + 1] += np.append(diagonal[self._core], -weights[self._kept])
         solve_core, from_local = solver(core) if size else None, coupling.T

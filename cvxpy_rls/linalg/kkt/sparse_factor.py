@@ -35,7 +35,7 @@ class SparseFactor:
         self._is_kept = np.repeat(lengths != 1, lengths)
         self._own = quadratic.diagonal()
 
-        below = sp.tril(quadratic, -1, format="csr")
+        below = sp.tril(quadratic, -1, format="csr") if quadratic.nnz else quadratic
         counts = np.append(np.diff(below.indptr), lengths[self._rows]) + 1
         starts = np.append(0, counts.cumsum()).astype(np.int32)
         self._triangle = Triangle(starts, np.empty(starts[-1], dtype=np.int32))

@@ -26,6 +26,7 @@ from cvxpy_rls.linalg.kkt.core_factor import CoreFactor
 from cvxpy_rls.linalg.kkt.matrix_rows import FewRows, FewVariables, SolveWithMatrices
 from cvxpy_rls.linalg.kkt.small_cones import SmallCones
 from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SparseFactor
+from cvxpy_rls.linalg.ldl.factor import HEAVY
 from cvxpy_rls.runtime.stopwatch import stage
 
 # A dense core cannot beat a sparse factor that costs at most this many times what it would with no fill.
@@ -150,14 +151,25 @@ def _options(
     sparse = SparseFactor(quadratic, matrix, memory)
     analysis = sparse.analysis_cost
     little_fill = LITTLE_FILL * max(sparse.least_cost, costs.SPARSE_SETUP)
-    if analysis <= QUICK_ANALYSIS and sparse.estimate().factor <= little_fill:
+    block_cost = _block_cost(matrix) if analysis <= QUICK_ANALYSIS else 0.0
+    if analysis <= QUICK_ANALYSIS and 2 * block_cost <= little_fill and sparse.estimate().factor <= little_fill:
         return [(sparse.estimate(), sparse)]
     core = CoreFactor(quadratic, matrix, is_hard)
     # The first sparse factor takes as long again as the analysis.
-    is_unbeaten = core.costs.factor <= LEAST_FILL * sparse.least_cost + 2 * analysis / costs.INTERIOR_POINT_STEPS
+    is_unbeaten = (
+        core.costs.factor
+        <= LEAST_FILL * sparse.least_cost + min(block_cost, HEAVY) + 2 * analysis / costs.INTERIOR_POINT_STEPS
+    )
     if is_unbeaten and core.costs.bytes <= memory:
         return [(core.costs, core)]
     return [(sparse.estimate(), sparse), (core.costs, core)]
+
+
+def _block_cost(matrix: sp.csr_array) -> float:
+    """About what a factor by columns spends on the dense blocks. An entry costs the shorter of its row and column."""
+    lengths = np.diff(matrix.indptr)
+    uses = np.bincount(matrix.indices)
+    return costs.COLUMN_FLOP * float(np.minimum(lengths.repeat(lengths), uses[matrix.indices]).sum())
 
 
 def _bordered(matrix: sp.csr_array, blocks: Sequence[Block]) -> tuple[sp.csr_array, Array, Array]:

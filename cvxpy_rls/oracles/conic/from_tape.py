@@ -4,7 +4,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
@@ -19,7 +18,8 @@ from cvxpy_rls.oracles.program import cone_of
 from cvxpy_rls.oracles.tape import Layer, Node, Product, Role, Tape
 from cvxpy_rls.protocol import Scales
 from cvxpy_rls.runtime.waiting import checkpoint
-from cvxpy_rls.sets.epigraph import Epigraph, Function, scaled, stack
+from cvxpy_rls.sets.epigraph import Epigraph, scaled
+from cvxpy_rls.sets.function import FEW_TERMS, Function, stack, total
 
 # See `Footprint.extra_variables`.
 VARIABLES_PER_ENTRY = 5
@@ -113,33 +113,38 @@ def _most_variables(node: Node) -> int:
 def _times(matrix: LinearMap, function: Function) -> Function:
     if isinstance(matrix, Diagonal):
         return scaled(function, matrix.scale)
+    if isinstance(matrix, Dense | Sparse) and matrix.entries <= FEW_TERMS:
+        return function.combined(*matrix.triplets(), matrix.shape[0])
     if isinstance(matrix, Sparse):
-        return sp.csr_array(matrix.matrix) @ function
+        return function.premultiplied(matrix.matrix)
     used = np.unique(function.indices)
     if isinstance(matrix, Dense) and function.nnz < 0.1 * len(used) * function.shape[0]:
-        return sp.csr_array(matrix.matrix) @ function
+        if function.lengths.max() > 1 or len(used) < function.nnz:
+            return function.premultiplied(matrix.matrix)
+        return _with_columns(matrix.matrix[:, function.rows] * function.data, function.indices, function.shape[1])
     # Only the columns that the function uses are made dense.
     operand = np.zeros((len(used), function.shape[0]))
-    rows = np.arange(function.shape[0]).repeat(np.diff(function.indptr))
-    operand[np.searchsorted(used, function.indices), rows] = function.data
-    product = matrix.forward(operand).T
-    is_stored = product != 0
-    starts = np.append(0, is_stored.sum(axis=1).cumsum())
-    columns = np.broadcast_to(used, product.shape)[is_stored]
-    return sp.csr_array((product[is_stored], columns, starts), (len(product), function.shape[1]))
+    operand[np.searchsorted(used, function.indices), function.rows] = function.data
+    return _with_columns(matrix.forward(operand).T, used, function.shape[1])
+
+
+def _with_columns(entries: Array, columns: Array, width: int) -> Function:
+    is_stored = entries != 0
+    starts = np.append(0, np.count_nonzero(is_stored, axis=1).cumsum())
+    return Function(entries[is_stored], np.broadcast_to(columns, entries.shape)[is_stored], starts, width)
 
 
 def _written(writer: ConicWriter, layer: Layer, blocks: list[Function]) -> Function:
-    total = writer.constant(np.full(layer.size, layer.offset))
+    shares = [writer.constant(np.full(layer.size, layer.offset))]
     for block, rows, columns, matrix in layer.links:
         if not blocks[block].data.any():
             continue
         share = _times(matrix, blocks[block] if columns is None else blocks[block][columns])
         if rows is not None:
-            starts = np.pad(share.indptr, (rows.start, layer.size - rows.stop), mode="edge")
-            share = sp.csr_array((share.data, share.indices, starts), shape=total.shape)
-        total = total + share
-    return total
+            starts = share.indptr[(np.arange(layer.size + 1) - rows.start).clip(0, share.shape[0])]
+            share = Function(share.data, share.indices, starts, share.shape[1])
+        shares.append(share)
+    return total(shares)
 
 
 def _atom(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:

@@ -27,9 +27,9 @@ from cvxpy_rls.sets.base import ConvexSet
 from cvxpy_rls.sets.epigraph import Tangent
 from cvxpy_rls.sets.simplex import CappedSimplex, Simplex
 
-# Of m rows in n variables, this many times n + √m are kept for each point. On a frontier of CVaR limits, one solve in
-# twenty then needs a second working set, and with 4 every solve is a third slower.
-NEAREST = 2.5
+# Of m rows in n variables, this many times n + √m are kept for each point. On frontiers of CVaR limits, one solve in
+# ten then needs a second working set. With 1 a third of them do, and with 2.5 the whole sweep is a tenth slower.
+NEAREST = 1.6
 
 # Thinning must leave at most this share of the entries.
 THIN = 0.125

@@ -19,7 +19,8 @@ from cvxpy_rls.conic_form import Block, ConicForm, Iterate, Recovered, SmoothTer
 from cvxpy_rls.linalg.square_root import square_root
 from cvxpy_rls.protocol import Scales
 from cvxpy_rls.sets.base import ConvexSet
-from cvxpy_rls.sets.epigraph import Elementwise, Function, Reader, SquareRoot, group_sizes, offsets, scaled, stack
+from cvxpy_rls.sets.epigraph import Elementwise, Reader, SquareRoot, group_sizes, offsets, scaled
+from cvxpy_rls.sets.function import Function, stack
 
 # Newton's model of an exponential holds over about this many of its bends.
 STRIDE = 3.0
@@ -49,13 +50,13 @@ class ConicWriter:
 
     def constant(self, values: Array) -> Function:
         count = len(values)
-        return sp.csr_array((values, np.zeros(count, dtype=int), np.arange(count + 1)), shape=(count, self._room))
+        return Function(values, np.zeros(count, dtype=np.int32), np.arange(count + 1), self._room)
 
     def variables(self, sizes: Array) -> Function:
         count = len(sizes)
-        columns = np.arange(self._columns, self._columns + count)
+        columns = np.arange(self._columns, self._columns + count, dtype=np.int32)
         self._columns += count
-        return sp.csr_array((sizes, columns, np.arange(count + 1)), shape=(count, self._room))
+        return Function(sizes, columns, np.arange(count + 1), self._room)
 
     def named(self, u: Function) -> Function:
         names = self.variables(group_sizes(u, 1))
@@ -102,7 +103,8 @@ class ConicWriter:
         return lambda y: multipliers(y) * softness
 
     def add_quadratic(self, u: Function, matrix: Matrix) -> None:
-        self._quadratics.append(u.T.tocsr() @ (sp.csr_array(matrix) @ u))
+        rows = u.to_sparse()
+        self._quadratics.append(rows.T.tocsr() @ (sp.csr_array(matrix) @ rows))
 
     def add_smooth(self, function: Elementwise, u: Function, weights: Array) -> Reader:
         return self._add(_Rows(Free(), u, weights=weights, smooth=function))
@@ -159,9 +161,7 @@ class ConicWriter:
             [np.zeros(0), *(np.full(rows.function.shape[0], rows.softness) for rows in self._rows)]
         )
         whole = scaled(stack([self.constant(np.zeros(0)), *(rows.function for rows in self._rows)])[numbers], factor)
-        matrix = whole[:, 1 : self._columns]
-        matrix.eliminate_zeros()
-        matrix.sort_indices()
+        matrix = _on_variables(whole, self._columns - 1)
 
         def unscaled(iterate: Iterate, weight: float) -> Recovered:
             readings = iterate.y * factor * (scale * weight)
@@ -197,7 +197,7 @@ class ConicWriter:
     def _objective(self, linear: Function) -> tuple[sp.csr_array, Array]:
         """P, and the constant followed by q."""
         columns = self._columns
-        costs = linear.toarray()[0, :columns]
+        costs = np.bincount(linear.indices, linear.data, columns).astype(float)
         quadratic = sp.csr_array((columns - 1, columns - 1))
         while self._quadratics:
             term = self._quadratics.pop()
@@ -205,6 +205,17 @@ class ConicWriter:
             term = term[1:columns, 1:columns]
             quadratic = quadratic + term if quadratic.nnz else term
         return quadratic, costs
+
+
+def _on_variables(function: Function, count: int) -> sp.csr_array:
+    """Without its constants and its zeros."""
+    is_kept = (function.indices > 0) & (function.data != 0)
+    index = np.int32 if function.nnz < 2**31 else np.int64
+    starts = np.append(0, is_kept.cumsum())[function.indptr].astype(index)
+    arrays = function.data[is_kept], (function.indices[is_kept] - 1).astype(index, copy=False), starts
+    matrix = sp.csr_array(arrays, shape=(function.shape[0], count))
+    matrix.sort_indices()
+    return matrix
 
 
 def _sizes(rows: _Rows) -> Array:

@@ -17,17 +17,16 @@ from cvxpy_rls.sets.curved.surface import interior, surface_jacobian
 from cvxpy_rls.sets.epigraph import (
     Epigraph,
     Footprint,
-    Function,
     Reader,
     Writer,
     by_pulls,
     group_sizes,
     share,
-    stack,
     summed,
     tiled,
     weighed,
 )
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.groups import HUGE, TINY, dot
 from cvxpy_rls.sets.monotonicity import (
     EVEN,

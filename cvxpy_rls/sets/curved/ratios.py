@@ -9,16 +9,8 @@ from scipy.special import rel_entr
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.sets.base import Blocks, ConvexSet
 from cvxpy_rls.sets.curved.surface import interior, surface_jacobian
-from cvxpy_rls.sets.epigraph import (
-    Epigraph,
-    Footprint,
-    Function,
-    Writer,
-    by_pulls,
-    group_sizes,
-    scaled,
-    stack,
-)
+from cvxpy_rls.sets.epigraph import Epigraph, Footprint, Writer, by_pulls, group_sizes, scaled
+from cvxpy_rls.sets.function import Function, stack
 from cvxpy_rls.sets.groups import EPS, length
 from cvxpy_rls.sets.monotonicity import (
     Monotonicity,
