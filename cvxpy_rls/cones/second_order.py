@@ -62,10 +62,14 @@ class SecondOrder(SymmetricCone):
 
 class _Scaling(Scaling):
     def __init__(self, s: Array, y: Array) -> None:
-        self._s, self._y = s, y
-        self._s_height, self._y_height = _height(s), _height(y)
-        cosine = dot(s, y) / (self._s_height * self._y_height)
-        self._w = (s / self._s_height + _reflected(y) / self._y_height) / np.sqrt(2 + 2 * cosine)
+        # The slacks and the multipliers side by side take half the calls.
+        both, groups = np.concatenate([s, y], axis=1), s.shape[1]
+        self._heights = _height(both)
+        self._s_height, self._y_height = self._heights[:groups], self._heights[groups:]
+        both /= self._heights
+        self._to_axis = _reflected(both)
+        cosine = dot(both[:, :groups], both[:, groups:])
+        self._w = (both[:, :groups] + self._to_axis[:, groups:]) / np.sqrt(2 + 2 * cosine)
         self.diagonal = self._s_height / self._y_height
         self._eta = np.sqrt(self.diagonal)
         self._lambda = self._eta * _rotated(self._w, y)  # what the scaling makes of both s and y
@@ -73,7 +77,8 @@ class _Scaling(Scaling):
     @property
     def low_rank(self) -> tuple[Array, Array]:
         radius = length(self._w[1:])
-        ray = np.vstack([np.ones_like(radius), self._w[1:] / np.where(radius > 0, radius, 1.0)])
+        ray = self._w / np.where(radius > 0, radius, 1.0)
+        ray[0] = 1.0
         stretch = self._w[:1] + radius
         return ray * np.sqrt(radius * stretch) * self._eta, _reflected(ray) * np.sqrt(radius / stretch) * self._eta
 
@@ -88,16 +93,14 @@ class _Scaling(Scaling):
         tail = -(a[:1] * b[1:] + b[:1] * a[1:])
         first = (self._lambda[0] * head - dot(self._lambda[1:], tail)) / (self._s_height * self._y_height)
         rest = (tail - first * self._lambda[1:]) / self._lambda[0]
-        return self._eta * _rotated(self._w, np.vstack([first, rest]))
+        return self._eta * _rotated(self._w, np.concatenate([first[None], rest]))
 
     def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
-        return _longest_step(self._s, self._s_height, ds), _longest_step(self._y, self._y_height, dy)
-
-
-def _longest_step(point: Array, height: Array, step: Array) -> float:
-    """The rotation that takes the point to the cone's axis makes this a ratio."""
-    rotated = _rotated(_reflected(point) / height, step)
-    return reciprocal(((length(rotated[1:])[0] - rotated[0]) / height).max())
+        """The rotation that takes a point to the cone's axis makes this a ratio."""
+        rotated = _rotated(self._to_axis, np.concatenate([ds, dy], axis=1))
+        rates = (length(rotated[1:])[0] - rotated[0]) / self._heights
+        of_s, of_y = rates.reshape(2, -1).max(axis=1).tolist()
+        return reciprocal(of_s), reciprocal(of_y)
 
 
 def _height(v: Array) -> Array:

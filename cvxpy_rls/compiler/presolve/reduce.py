@@ -97,13 +97,13 @@ def _run(model: Model, stages: Stages) -> Presolved | None:
 def _reduce(flat: Flat, stages: Stages) -> Iterator[bool]:
     """After each change: whether the changes so far are worth the way back."""
     for stage in stages:
-        for _ in range(MOST_TURNS):
-            changed = False
-            for reduction in stage:
-                checkpoint()
-                if reduction(flat):
-                    changed = True
-                    flat.drop_unread()
-                    yield bool(flat.report)
-            if not changed:
+        idle = 0  # reductions in a row that have found nothing in the table as it is
+        for reduction in stage * MOST_TURNS:
+            if idle == len(stage):
                 break
+            checkpoint()
+            idle += 1
+            if reduction(flat):
+                idle = 0
+                flat.drop_unread()
+                yield bool(flat.report)

@@ -29,6 +29,10 @@ STRIDE = 3.0
 # would otherwise be the largest residual, and it would pull the first iterate towards it.
 FAR = 100.0
 
+# With at most so many rows in cones of at most this width, a block's calls cost a step more than padding does.
+FEW_ROWS = 600
+NARROW = 6
+
 
 class _Rows(NamedTuple):
     """What one call has written. See `conic_form.Block`."""
@@ -110,9 +114,9 @@ class ConicWriter:
         return self._add(_Rows(Free(), u, weights=weights, smooth=function))
 
     def _add(self, rows: _Rows) -> Reader:
-        place = len(self._rows)
+        place, width = len(self._rows), rows.width
         self._rows.append(rows)
-        return lambda multipliers: multipliers[place]
+        return lambda multipliers: multipliers[place][:width]
 
     def finish(
         self,
@@ -125,6 +129,7 @@ class ConicWriter:
 
         `recover` is given what the readers read.
         """
+        self._pad_narrow_cones()
         quadratic, costs = self._objective(objective)
         sizes = [_sizes(rows) for rows in self._rows]
         terms = [
@@ -185,6 +190,20 @@ class ConicWriter:
             count_pass=count_pass,
             recover=unscaled,
         )
+
+    def _pad_narrow_cones(self) -> None:
+        """Entries of zero leave a second-order cone as it is, and cones of one width share a block."""
+        narrow = [
+            number
+            for number, rows in enumerate(self._rows)
+            if isinstance(rows.dual_set, SecondOrder) and rows.width <= NARROW and rows.function.shape[0] <= FEW_ROWS
+        ]
+        width = max((self._rows[number].width for number in narrow), default=0)
+        for number in narrow:
+            rows = self._rows[number]
+            if missing := (width - rows.width) * rows.function.shape[0] // rows.width:
+                padded = stack([rows.function, self.constant(np.zeros(missing))])
+                self._rows[number] = rows._replace(function=padded, width=width)
 
     def _families(self) -> list[list[int]]:
         """The calls that share each block: the constraints in one cone of one width. Equalities come first."""
