@@ -57,6 +57,15 @@ def new_parameters(reduction: Any) -> dict[Any, Any]:
     return getattr(getattr(reduction, "canon_methods", None), "_parameters", {})
 
 
+def hidden_parameters(item: Any) -> list[Any]:
+    """Those under a `suppfunc`, which CVXPY leaves out of `parameters()`."""
+    if not any(kind.__name__ == "SuppFuncAtom" for kind in item.atoms()):
+        return []
+    own = item.args[0].parameters() if class_name(item) == "SuppFuncAtom" else []
+    parts = [item.objective, *item.constraints] if isinstance(item, cp.Problem) else item.args
+    return own + [parameter for part in parts for parameter in hidden_parameters(part)]
+
+
 def geo_mean_entries(atom: Any) -> Array:
     """Which entries have a weight. Before CVXPY 1.9 the others were dropped from the argument."""
     return atom._keep

@@ -3,6 +3,9 @@
 The method is Paige and Saunders's: the Lanczos process on K in the preconditioner's inner product, and Givens rotations
 that keep the least-squares solution of its tridiagonal matrix. SciPy's `minres` stops on the residual beside |K| |s|,
 which a large multiplier makes meaningless, and does not say why it stopped.
+
+Source: Paige and Saunders, Solution of sparse indefinite systems of linear equations, SIAM J. Numer. Anal. 12 (1975),
+as the documentation of `scipy.sparse.linalg.minres` cites it.
 """
 
 import math

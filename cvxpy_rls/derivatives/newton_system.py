@@ -44,8 +44,9 @@ MILD = EFFORTS[0].stiffness
 # The tolerance falls with the stiffness down to here, beyond which rounding would keep it out of reach.
 STIFFEST_TOLERANCE = 1e7
 
-# The stiffness of a term of which the preconditioner has only the diagonal.
-ROUGH_STIFFNESS = 3.0
+# The stiffness of a term of which the preconditioner has only the diagonal. Sparse hinge losses and matrix cones take
+# the fewest steps between 0.3 and 1, and twice as many at 10.
+ROUGH_STIFFNESS = 1.0
 
 # A row on one variable is at least this stiff, which pins the variable and does no harm to the condition.
 LONE_STIFFNESS = 1e7

@@ -17,6 +17,7 @@ from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Ending
 from cvxpy_rls.engine.driver import Driver, Outcome, Result
 from cvxpy_rls.engine.run import Run
+from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.protocol import P, Problem, Smoothed
 
@@ -51,7 +52,9 @@ def solve_closely(
 ) -> tuple[Result, Memory | None]:
     """Like `solve_smoothed`, which has the last word unless the aim is reached."""
     settings = driver.settings
-    if settings.eps <= AIM or settings.feasible or settings.time_limit < math.inf:
+    # The aim changes the path, which must not cost the user a verdict within a limit of their own.
+    is_limited = settings.time_limit < math.inf or settings.max_iters < Settings.max_iters
+    if settings.eps <= AIM or settings.feasible or is_limited:
         return solve_smoothed(oracle, x, driver, memory, kept)
     problem = cast(Problem, oracle)
     is_warm = memory is not None or not np.array_equal(x, problem.clip(0 * x))

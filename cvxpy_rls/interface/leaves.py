@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
-from cvxpy_rls.compiler.internals import new_parameters
+from cvxpy_rls.compiler.internals import hidden_parameters, new_parameters
 from cvxpy_rls.derivatives.perturbations import as_dense
 from cvxpy_rls.interface.rewriting import Rewritten
 
@@ -83,7 +83,8 @@ class Leaves:
     def __init__(self, problem: Any, rewritten: Rewritten | None, values: dict[int, Any]) -> None:
         self.variables = problem.variables()
         bounds = [bound for leaf in self.variables for bound in leaf.bounds or () if isinstance(bound, cp.Expression)]
-        held = [*problem.parameters(), *(parameter for bound in bounds for parameter in bound.parameters())]
+        held = [*problem.parameters(), *hidden_parameters(problem)]
+        held += [parameter for bound in bounds for parameter in bound.parameters()]
         self.parameters = list({parameter.id: parameter for parameter in held}.values())
         self._variable_parts: dict[int, list[_Part]] = {}
         self._parameter_parts: dict[int, list[_Part]] = {}

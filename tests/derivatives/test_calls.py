@@ -153,6 +153,29 @@ def test_cvxpy_keeps_its_own_errors():
         cp.Problem(cp.Minimize(p * x)).solve(solver="CLARABEL", requires_grad=True)
 
 
+def test_a_parameter_that_cvxpy_overlooks_under_suppfunc():
+    x, y = cp.Variable(2), cp.Variable(2)
+    p = parameter(np.array([1.0, 2.0]), name="p")
+    norm = cp.suppfunc(y, [cp.norm(y) <= 1])
+    problem = cp.Problem(cp.Minimize(5 * norm(x - p) + cp.sum(x)))
+    problem.solve(solver="RLS", requires_grad=True)
+    problem.backward()
+    assert p.gradient == pytest.approx([1, 1])
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= norm(p)])
+    problem.solve(solver="RLS", requires_grad=True)
+    with pytest.raises(cp.SolverError, match="suppfunc of the Parameter p"):
+        problem.backward()
+
+
+def test_a_rule_that_takes_a_parameter_for_a_number_is_refused():
+    x = cp.Variable((2, 2), symmetric=True)
+    divergence = cp.quantum_rel_entr(x, parameter(np.diag([1.0, 2.0]), PSD=True, name="p"))
+    problem = cp.Problem(cp.Minimize(divergence), [cp.trace(x) == 1])
+    problem.solve(solver="RLS", requires_grad=True)
+    with pytest.raises(cp.SolverError, match="cannot differentiate quantum_rel_entr in the Parameter p"):
+        problem.backward()
+
+
 def test_a_slope_that_is_infinite_is_refused():
     x = cp.Variable(2)
     counts = parameter(np.array([0.0, 2.0]), nonneg=True, name="counts")

@@ -17,7 +17,7 @@ from cvxpy_rls.atoms.smooth import Huber
 from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.data import Matrices, dense
 from cvxpy_rls.compiler.graph import Application, Graph
-from cvxpy_rls.compiler.internals import class_name
+from cvxpy_rls.compiler.internals import class_name, hidden_parameters
 from cvxpy_rls.compiler.model import RULES
 from cvxpy_rls.compiler.perturbed.staging import Perturbed
 from cvxpy_rls.compiler.rules.arguments import even_rule, magnitude
@@ -38,6 +38,11 @@ def is_parametric(item: Any) -> bool:
 def not_differentiable(item: Any, constant: Any, where: str) -> SolverError:
     names = ", ".join(sorted({parameter.name() for parameter in constant.parameters()}))
     return SolverError(f"RLS cannot differentiate {type(item).__name__} in the Parameter {names}{where}.")
+
+
+def _refuse_hidden(constant: Any) -> None:
+    if constant.args and (hidden := hidden_parameters(constant)):
+        raise SolverError(f"RLS cannot differentiate a suppfunc of the Parameter {hidden[0].name()} and no variable.")
 
 
 class _PerturbedGraph(Graph):
@@ -67,6 +72,7 @@ class PerturbingWalker(Walker):
         if not is_parametric(expression):
             return super().function(expression)
         if id(expression) not in self._shifted:
+            _refuse_hidden(expression)
             value = Affine.constant(dense(super().value(expression)))
             shift = self.scaling(expression, Affine.constant(np.ones(value.size)), expression.shape)
             self._shifted[id(expression)] = expression, value + shift
@@ -74,6 +80,7 @@ class PerturbingWalker(Walker):
 
     def value(self, constant: Any) -> Any:
         """A rule that took a Parameter for a number would make its derivative zero."""
+        _refuse_hidden(constant)
         if class_name(self._item) not in _PERTURBING and is_parametric(constant):
             raise not_differentiable(self._item, constant, f", as it is used in {self.label}")
         return super().value(constant)
