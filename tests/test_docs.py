@@ -52,6 +52,14 @@ def test_the_readme_links_every_page():
     assert set(re.findall(r"\(docs/([\w-]+\.md)", read("README.md"))) == {page.name for page in PAGES} - {"index.md"}
 
 
+@pytest.mark.parametrize("page", ["architecture.md", "adding-an-atom.md"])
+def test_every_source_path_exists(page):
+    """A path starts in the package or in the repository. `site/` exists only once it is built."""
+    paths = set(re.findall(r"`([\w./*]+(?:\.py|\.toml|/))`", read(f"docs/{page}"))) - {"site/"}
+    missing = [path for path in paths if not any([*ROOT.glob(path), *(ROOT / "cvxpy_rls").glob(path)])]
+    assert paths and missing == []
+
+
 def test_every_option_is_listed_with_its_default():
     listed = dict(re.findall(r"(?m)^\| `(\w+)` \| (.+?) \|", read("docs/options.md")))
     defaults = dataclasses.asdict(Settings())
