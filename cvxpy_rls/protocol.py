@@ -201,6 +201,14 @@ class Pins(Protocol[P]):
         """
 
 
+class Thinned(NamedTuple, Generic[P]):
+    """A problem on some of the rows of a tall one, in the same variables and scales."""
+
+    problem: "Smoothed[P]"
+    widened: Callable[[P], tuple["Smoothed[P]", P]]  # its point on all the rows, with their smoothing; half a pass
+    following: Callable[["Smoothed[P]", P], "Thinned[P] | None"]  # the next, near such a point and its Jacobian
+
+
 class Estimate(Protocol):
     """A point and multipliers, evaluated."""
 
@@ -272,6 +280,9 @@ class Smoothed(Surface[P], Audit[P], Protocol[P]):
     @property
     def conic(self) -> ConicSource[P] | None:
         """None if the functions are known only by calling them."""
+
+    def sample(self) -> Thinned[P] | None:
+        """None unless a few of its rows can stand for most of the data."""
 
     def clip(self, x: Array) -> Array:
         """The point moved into its bounds, at the cost of no pass."""

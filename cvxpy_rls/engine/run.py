@@ -13,7 +13,7 @@ from cvxpy_rls.engine.claims.judge import SUSPECT, Candidate, Evidence, Goal, Ju
 from cvxpy_rls.engine.claims.rays import RayWatch
 from cvxpy_rls.engine.claims.termination import Answer, Ending
 from cvxpy_rls.engine.driver import Driver, Outcome
-from cvxpy_rls.engine.level_set.quasi_newton import LevelSet
+from cvxpy_rls.engine.level_set.thin_rounds import ThinRounds
 from cvxpy_rls.engine.progress import Turn
 from cvxpy_rls.engine.rescaling import Rescaling
 from cvxpy_rls.engine.strategy import Choice, Strategy
@@ -38,7 +38,7 @@ class Run:
         self._judge = Judge(start.problem, self._eps, goal, anchor)
         self._rays = RayWatch(start.x, start.problem.scales.variables, self._eps)
         self._rescaling = Rescaling()
-        self._level_set = LevelSet(driver.settings, self._rescaling, driver.out_of_time)
+        self._level_set = ThinRounds(driver.settings, self._rescaling, driver.out_of_time)
         self.turn: Turn | None = None
         self._plan(start, kept)
 
@@ -82,7 +82,8 @@ class Run:
     def _judged(self, algorithm: Algorithm, evidence: Evidence) -> Outcome:
         weigh = self._judge.weigh if algorithm.gives_up_by_itself else self._judge.review
         answer, ending = weigh(evidence)
-        self._last = evidence.candidate
+        if self._judge.has_ruled:
+            self._last = evidence.candidate
         if ending is not None:
             is_claimed = ending.status.startswith("optimal")
         else:  # a later stall would return this answer as nearly optimal, and could not challenge it then

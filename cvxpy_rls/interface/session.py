@@ -31,6 +31,7 @@ from cvxpy_rls.interface.values import NoMultipliers, dual_values, read_start, v
 from cvxpy_rls.interface.warm import Snapshot
 from cvxpy_rls.interface.written import WrittenModel
 from cvxpy_rls.oracles.program import Program
+from cvxpy_rls.oracles.rows.sampler import stand_in
 from cvxpy_rls.oracles.scales.calibration import calibrate, is_alike
 from cvxpy_rls.oracles.scales.drift import has_shrunk_row
 from cvxpy_rls.oracles.smoothed import SmoothedOracle
@@ -157,11 +158,11 @@ class Session:
         earlier: object = None if memory is None else memory.problem
         if not isinstance(earlier, SmoothedOracle) or program.layout != earlier.program.layout:
             self._calibrated = snapshot
-            return SmoothedOracle(program, calibrate(program), written), None
+            return SmoothedOracle(program, calibrate(stand_in(program)), written), None
         calibration = earlier.calibration
         is_near = self._calibrated is not None and snapshot.near(self._calibrated)
         if not is_near or has_shrunk_row(program, earlier.program, calibration):
-            self._calibrated, calibration = snapshot, calibrate(program)
+            self._calibrated, calibration = snapshot, calibrate(stand_in(program))
         elif written is not None and last_written is not None:
             written.resume(last_written)
         oracle = SmoothedOracle(program, calibration, written, earlier.auditor)

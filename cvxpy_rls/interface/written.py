@@ -13,6 +13,7 @@ from cvxpy_rls.compiler.rules.constraints import Multipliers
 from cvxpy_rls.oracles.audit import Auditor
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.proofs.recession import ray_near
+from cvxpy_rls.oracles.rows.sampler import stand_in
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.oracles.scales.drift import has_shrunk_row
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, SURE, Check, Duals, excluded_radius
@@ -67,7 +68,8 @@ class WrittenModel:
         point = finite_or_zero(point)
         scales = self._presolved.scales(scale, np.abs(point))
         if self._measured is None or np.abs(np.log(scales / self._measured[0])).max() > np.log(SAME_SIZE):
-            self._measured, self._last = (scales, calibrate(self._program, None, point, scales)), None
+            self._measured = scales, calibrate(stand_in(self._program), None, point, scales)
+            self._last = None
         if self._last is None:
             self._last, self._earlier = Auditor(self._program, self._measured[1], self._earlier), None
         return self._measured[0], self._last

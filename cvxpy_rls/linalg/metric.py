@@ -158,6 +158,11 @@ class Metric:
             plan, kept = wider, [*kept, term]
         return plan, kept
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether it has a base for all the variables."""
+        return self._base is not None and self._is_free is None
+
     def solve(self, vectors: Array) -> Array:
         """The inverse metric applied to each row."""
         assert self._base is not None

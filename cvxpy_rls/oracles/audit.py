@@ -49,6 +49,7 @@ class Auditor:
         self._scale, self._slopes = calibration.scales.variables, calibration.scales.slopes
         self._row_norms, self._farthest = calibration.row_norms, FARTHEST_TERMS / calibration.growth
         earlier = earlier if earlier is not None and earlier._calibration is calibration else None
+        self._fresh: tuple[Array, Exact] | None = None
         self._function_sizes: _Sizes
         if earlier is not None and earlier._program.function_sides is program.function_sides:
             self._function_sizes = earlier._function_sizes
@@ -115,7 +116,13 @@ class Auditor:
         fragile = any(node.rule.steep and node.layer.nonlinear for node in self._tape.nodes.values())
         return self.settle(x).x if fragile else self.clip(x)
 
+    def note(self, x: Array, exact: Exact) -> None:
+        """This point has just been evaluated afresh, so settling it need not read the data again."""
+        self._fresh = x, exact
+
     def settle(self, x: Array) -> Check:
+        if self._fresh is not None and self._fresh[0] is x and self._domains.surely_hold(x):
+            return self.check(*self._fresh)
         x, affines = self._domains.enter(x)
         return self.check(x, self.measure(affines))
 

@@ -52,6 +52,11 @@ class Domains:
     def clip(self, x: Array) -> Array:
         return x.clip(*self._program.bounds).clip(*self._domain)
 
+    def surely_hold(self, x: Array) -> bool:
+        """Whether `enter` would leave x as it is, where that can be told without evaluating it."""
+        has_domains = any(node.role is Role.DOMAIN for node in self._program.cones.values())
+        return not has_domains and np.array_equal(x, self.clip(x))
+
     def enter(self, x: Array) -> tuple[Array, Affines]:
         """A point near x that is inside, as far as a few steps can get, and its affine parts."""
         x = self.clip(x)

@@ -23,12 +23,14 @@ from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
 from cvxpy_rls.oracles.proofs.recession import ray_near
+from cvxpy_rls.oracles.rows.sampler import Sampler, Thin, counts_to_keep, widened
+from cvxpy_rls.oracles.rows.thin_tape import gradients_of
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed, touched
 from cvxpy_rls.oracles.tape import Adjoints, Node, Role, Tape
 from cvxpy_rls.oracles.tape_surface import SmoothedPoint, TapeSurface
 from cvxpy_rls.oracles.terms import gradient_terms
-from cvxpy_rls.protocol import Check, Duals, Minorant, Pinned
+from cvxpy_rls.protocol import Check, Duals, Minorant, Pinned, Thinned
 from cvxpy_rls.runtime.stopwatch import stage
 from cvxpy_rls.sets.groups import dot
 
@@ -118,6 +120,8 @@ class SmoothedOracle(TapeSurface):
         return self.auditor.check(point.x, self._exact(point))
 
     def _exact(self, point: SmoothedPoint) -> Exact:
+        if not (self.softenings or point.is_tangent):  # nothing is smoothed, and no constraint has a node
+            return Exact(point.sweep.outputs, {})
         point.exact = point.exact or self.auditor.measure(point.affines)
         return point.exact
 
@@ -242,6 +246,40 @@ class SmoothedOracle(TapeSurface):
         surface._function_shifts, there.values = point.values - there.values, point.values
         return surface, there
 
+    def sample(self) -> Thinned[SmoothedPoint] | None:
+        jacobians = self._hessian.jacobians
+        if not (counts := counts_to_keep(self._tape, jacobians)):
+            return None
+        sampler = Sampler(self._tape, jacobians, self._seeds, counts)
+        return self._thinned(sampler, sampler.first(self.softenings))
+
+    def _thinned(self, sampler: Sampler, thin: Thin) -> Thinned[SmoothedPoint]:
+        self._part = thin.tape
+        problem = SmoothedOracle(self.program.replaced(tape=thin.tape), self.calibration)
+        problem.softenings = dict(thin.softenings)
+        return Thinned(problem, partial(self._widened, thin, problem), partial(self._following, sampler))
+
+    def _widened(
+        self, thin: Thin, problem: "SmoothedOracle", point: SmoothedPoint
+    ) -> tuple["SmoothedOracle", SmoothedPoint]:
+        self._count_part()
+        self._part = None
+        other = copy.copy(self)
+        affines = self._tape.affine(point.x)
+        other.softenings = widened(self._tape, thin, problem.softenings, affines)
+        there = other._point(point.x, affines)
+        self.auditor.note(there.x, other._exact(there))
+        return other, there
+
+    def _following(self, sampler: Sampler, whole: Any, point: SmoothedPoint) -> Thinned[SmoothedPoint] | None:
+        gradients = gradients_of(point.adjoints, len(point.x))
+        thin = sampler.near(point.x, point.affines, point.sweep, gradients, whole.softenings)
+        if thin is None:
+            return None
+        for index, state in thin.softenings.items():
+            thin.softenings[index] = resumed(self.calibration.softenings[index], state)
+        return self._thinned(sampler, thin)
+
     @property
     def conic(self) -> "SmoothedOracle":
         return self
@@ -270,7 +308,7 @@ class SmoothedOracle(TapeSurface):
         splits = split_rows(self._tape, jacobians, self.outline.entries, arguments, self.calibration.row_norms)
         if not splits:
             return None
-        return write_thin_form(self._tape, jacobians, self.scales, dialect, splits, points[0].x, arguments[0])
+        return write_thin_form(self._tape, jacobians, self.scales, dialect, splits, points[0].x, points[0].affines)
 
     @property
     def is_curved(self) -> bool:

@@ -154,8 +154,11 @@ class Tape:
         for index, stage in enumerate(self.stages):
             value = part(stage.layer)
             if isinstance(stage, Product) and not stage.layer.nonlinear:
-                value = np.zeros((*batch, stage.layer.size)) if value is None else value
-                blocks[index + 1], value = stage.through(stage.map.forward, value), None
+                if value is None or not value.any():  # as at the origin, where the data need not be read
+                    blocks[index + 1] = np.zeros((*batch, stage.size))
+                else:
+                    blocks[index + 1] = stage.through(stage.map.forward, value)
+                value = None
             parts.append(value)
         return [*parts, part(self.outputs)]
 

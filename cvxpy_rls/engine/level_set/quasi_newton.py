@@ -160,6 +160,10 @@ class LevelSet:
         self._balance.follow(duals)
         descent.weights = self._balance.weights_of(duals)
 
+    def step_against(self, gradient: Array) -> Array | None:
+        """In the last step's metric, if that is still at hand."""
+        return -self._metric.solve(gradient[None])[0] if self._metric.is_at_hand else None
+
     def candidate(self) -> Candidate:
         return Candidate(self._problem, self._working.whole.point, self._balance.duals)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cvxpy_rls.arrays import norm
+from cvxpy_rls.arrays import Array, norm
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.termination import Answer, Bound
 from cvxpy_rls.engine.level_set.balance import Balance, is_informative
@@ -79,9 +79,8 @@ class Rounds:
     def bound(self, descent: Descent, model: ProxLinearStep, value: float, priced_violation: float) -> Bound:
         """Given the Lagrangian's value, with how far its gradient could still lower it."""
         residual = model.gradient / model.weights[0]
-        predicted = abs(residual @ model.direction)
-        uncertainty = max(min(np.abs(residual) @ np.abs(descent.point.x), DISTRUST * predicted), predicted)
-        return Bound(value, float(uncertainty), priced_violation, descent.stationarity(residual))
+        uncertainty = uncertainty_of(residual, model.direction, descent.point.x)
+        return Bound(value, uncertainty, priced_violation, descent.stationarity(residual))
 
     def begin_next(self, answer: Answer, bound: Bound, wanted_share: float) -> None:
         """The next round works only as hard as this one's answer is good, or as the judge wants for a claim."""
@@ -93,3 +92,9 @@ class Rounds:
         self._usual_tolerance = max(wanted, 0.3 * eps)
         self.tolerance = min(self._usual_tolerance, eps if self._allowed_uncertainty < eps else math.inf)
         self.steps = 0
+
+
+def uncertainty_of(residual: Array, direction: Array, x: Array) -> float:
+    """How far a Lagrangian with this gradient can still fall, given the step that the metric would take from x."""
+    predicted = abs(residual @ direction)
+    return float(max(min(np.abs(residual) @ np.abs(x), DISTRUST * predicted), predicted))

@@ -166,6 +166,9 @@ class SmoothedCallables:
     def check(self, point: CalledPoint) -> Check:
         return self._check(point.sample)
 
+    def sample(self) -> None:
+        """A call does not show its rows."""
+
     def clip(self, x: Array) -> Array:
         return self._region.project(x[None])[0]
 

@@ -1,8 +1,7 @@
-"""A working set of rows, for limits on many rows and for maxima and tail means over them, where few rows matter.
+"""The conic form of a thin tape, for a re-solve with limits on many rows, or with maxima and tail means over them.
 
-A thin tape keeps the rows near the threshold, and holds each other row on its linear piece. Its functions lie below the
-whole tape's, and equal them wherever no held row has crossed. A sum of hinges is not thinned: in a nearby problem so
-many of its rows cross that the level-set method is as fast.
+It keeps the rows near the threshold, with no weights, so its functions lie below the whole tape's. A sum of hinges is
+not thinned here: in a nearby problem so many of its rows cross that the level-set method is as fast.
 """
 
 import itertools
@@ -11,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
@@ -19,13 +17,20 @@ from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.conic_form import ConicForm, Dialect, Iterate, Recovered
 from cvxpy_rls.oracles.conic.from_tape import AS_WRITTEN, write_conic_form
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
-from cvxpy_rls.oracles.maps.linear import Dense, Sparse
-from cvxpy_rls.oracles.tape import Layer, Link, Node, Tape
+from cvxpy_rls.oracles.rows.selection import dual_set_of, heights, holding, is_tail
+from cvxpy_rls.oracles.rows.thin_tape import (
+    Kept,
+    affine_part,
+    gradients_of,
+    only_summed,
+    output_seeds,
+    thin_tape,
+    with_affine,
+)
+from cvxpy_rls.oracles.tape import Adjoints, Affines, Node, Tape
 from cvxpy_rls.protocol import Scales
-from cvxpy_rls.sets.balls import L1Ball
-from cvxpy_rls.sets.base import ConvexSet
 from cvxpy_rls.sets.epigraph import Tangent
-from cvxpy_rls.sets.simplex import CappedSimplex, Simplex
+from cvxpy_rls.sets.simplex import CappedSimplex
 
 # Of m rows in n variables, this many times n + √m are kept for each point. On frontiers of CVaR limits, one solve in
 # ten then needs a second working set. With 1 a third of them do, and with 2.5 the whole sweep is a tenth slower.
@@ -41,20 +46,19 @@ Arguments = dict[int, Array]
 class Split(NamedTuple):
     """One node's rows."""
 
-    kept: Array
+    kept: Kept
     slopes: Array  # of all the rows, and zero on those that are kept
-    dual_set: ConvexSet  # of those that are kept
 
 
 def split_rows(
     tape: Tape, jacobians: Jacobians, entries: float, points: Sequence[Arguments], row_norms: dict[int, Array]
 ) -> dict[int, Split] | None:
     """None if too few of the problem's `entries` would go, or if too many rows cross between the points."""
-    inner = {link.block - 1 for stage in tape.stages for link in stage.layer.nonlinear}
+    nodes = {index: tape.nodes[index] for index in only_summed(tape)}
     counts = {
         index: count
-        for index, node in tape.nodes.items()
-        if index not in inner and _has_threshold(node)
+        for index, node in nodes.items()
+        if is_tail(node) or dual_set_of(node) == Nonnegative()
         if (count := math.ceil(NEAREST * (tape.variables + math.sqrt(node.layer.size)))) < node.layer.size
     }
     saved = sum((tape.nodes[index].layer.size - count) * jacobians.widths[index] for index, count in counts.items())
@@ -70,36 +74,20 @@ def split_rows(
     return splits
 
 
-def _has_threshold(node: Node) -> bool:
-    kind = getattr(node.rule, "dual_set", None)
-    is_tail = isinstance(kind, CappedSimplex | Simplex | L1Ball) and node.groups == 1
-    return not node.layer.nonlinear and (is_tail or kind == Nonnegative())
-
-
 def _split(node: Node, arguments: list[Array], count: int) -> Split | None:
     """The first point tells each row's piece. Every point keeps the rows that are least deep in those pieces."""
     assert isinstance(node.rule, Support)
     kind, is_kept = node.rule.dual_set, np.zeros(node.layer.size, dtype=bool)
     slopes = kind.support(arguments[0])[1].reshape(-1) if isinstance(kind, CappedSimplex) else 0.0 * is_kept
     for u in arguments:
-        depths = np.where(slopes > 0, 1.0, -1.0) * _heights(kind, u).reshape(-1)
+        depths = np.where(slopes > 0, 1.0, -1.0) * heights(kind, u).reshape(-1)
         if np.count_nonzero(depths < 0) > count:
             return None
         is_kept[np.argpartition(depths, count)[:count]] = True
-    kept = np.flatnonzero(is_kept)
-    if isinstance(kind, CappedSimplex):
-        if not (total := float(slopes[kept].sum())) > 0:  # so many rows tie that the tail has lost its edge
-            return None
-        kind, slopes[kept] = CappedSimplex(total), 0.0
-    return Split(kept, slopes, kind)
-
-
-def _heights(kind: ConvexSet, u: Array) -> Array:
-    """Above the threshold."""
-    if isinstance(kind, CappedSimplex):
-        return u - kind.pivot(u)
-    u = np.abs(u) if isinstance(kind, L1Ball) else u
-    return u if kind == Nonnegative() else u - u.max()
+    if (kept := holding(node, np.flatnonzero(is_kept), slopes)) is None:
+        return None
+    slopes[kept.rows] = 0.0
+    return Split(kept, slopes)
 
 
 def write_thin_form(
@@ -109,17 +97,20 @@ def write_thin_form(
     dialect: Dialect,
     splits: dict[int, Split],
     x: Array,
-    arguments: Arguments,
+    affines: Affines,
 ) -> ConicForm:
-    """Given the arguments at x. What it recovers has the tangents of all the rows."""
-    thin = _thin(tape, jacobians, splits, x, arguments)
+    """Given the affine parts at x. What it recovers has the tangents of all the rows."""
+    seeds = output_seeds(tape)
+    thin = thin_tape(tape, jacobians, seeds, {index: split.kept for index, split in splits.items()}, x, affines)
+    values, gradients = _held(tape, seeds, splits, affines)
+    thin = with_affine(thin, gradients, values - gradients @ x)
     form = write_conic_form(thin, Jacobians(thin), scales, AS_WRITTEN, dialect)
 
     def recover(iterate: Iterate, weight: float) -> Recovered:
         recovered = form.recover(iterate, weight)
-        for index, (kept, slopes, _) in splits.items():
+        for index, (kept, slopes) in splits.items():
             whole = slopes.copy()
-            whole[kept] = recovered.tangents[index].slope.reshape(-1)
+            whole[kept.rows] = recovered.tangents[index].slope.reshape(-1)
             recovered.tangents[index] = Tangent(0.0, tape.nodes[index].grouped(whole))
         return recovered
 
@@ -132,27 +123,13 @@ def write_thin_form(
     return form._replace(recover=recover, count_pass=count_pass)
 
 
-def _thin(tape: Tape, jacobians: Jacobians, splits: dict[int, Split], x: Array, arguments: Arguments) -> Tape:
-    """Every stage keeps its number, so a product may be left that nothing reads."""
-    stages, outputs = list(tape.stages), tape.outputs
-    for index, (kept, _, kind) in splits.items():
-        node, rows = tape.nodes[index], jacobians.first_rows(index, kept)
-        link = Link(0, None, None, Sparse(sp.csr_array(rows)) if sp.issparse(rows) else Dense(rows))
-        layer = Layer(len(kept), arguments[index].reshape(-1)[kept] - rows @ x, [link], [])
-        width, groups = (1, len(kept)) if node.width == 1 else (len(kept), 1)
-        stages[index] = Node(layer, Support(kind), width, groups, node.role, np.array([groups]), False, node.name)
-    values, gradients = _held(tape, splits, arguments)
-    linear = [*outputs.linear, Link(0, None, None, Dense(gradients))]
-    # A constraint's penalty is no part of a conic form.
-    links = [link for link in outputs.nonlinear if link.block - 1 not in splits or stages[link.block - 1].size == 1]
-    return Tape(tape.variables, stages, Layer(outputs.size, outputs.offset + values - gradients @ x, linear, links))
-
-
-def _held(tape: Tape, splits: dict[int, Split], arguments: Arguments) -> tuple[Array, Array]:
-    """What the held rows add to each output, and its gradient. It costs a sweep."""
+def _held(tape: Tape, seeds: list[Adjoints], splits: dict[int, Split], affines: Affines) -> tuple[Array, Array]:
+    """Each output's affine part with what the held rows add, and its gradient. It costs a sweep."""
     slopes = {index: tape.nodes[index].grouped(rows.slopes) for index, rows in splits.items() if rows.slopes.any()}
-    terms = {index + 1: (y * arguments[index]).sum(axis=0) for index, y in slopes.items()}
-    seeds = [tape.seed(weights) for weights in np.eye(tape.outputs.size)]
-    seeds = [{block: seed[block] for block in terms if block in seed} for seed in seeds]
-    values = [sum(weights @ terms[block] for block, weights in seed.items()) for seed in seeds]
-    return np.array(values), np.array([each.get(0, np.zeros(tape.variables)) for each in tape.reverse(slopes, seeds)])
+    values = np.array(affine_part(affines, -1))
+    for index, y in slopes.items():  # each is a tail, with one value
+        prices = np.array([seed[index + 1][0] if index + 1 in seed else 0.0 for seed in seeds])
+        values += prices * (y[:, 0] @ affine_part(affines, index))
+    blocks = {link.block for link in tape.outputs.linear} | {index + 1 for index in slopes}
+    seeds = [{block: seed[block] for block in blocks & seed.keys()} for seed in seeds]
+    return values, gradients_of(tape.reverse(slopes, seeds), tape.variables)

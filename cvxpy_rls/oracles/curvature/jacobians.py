@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, Matrix
 from cvxpy_rls.oracles.curvature.gram import KeptGram
+from cvxpy_rls.oracles.curvature.leverage import are_alike, leverage
 from cvxpy_rls.oracles.curvature.product_term import opaque_stages
 from cvxpy_rls.oracles.maps.linear import Diagonal, LinearMap
 from cvxpy_rls.oracles.tape import Affines, Link, Node, Product, Sweep, Tape
@@ -38,6 +39,8 @@ class Rows(Protocol):
 
     def kept_gram(self, index: int, weights: Array) -> Factor | None: ...
 
+    def leverage(self, index: int) -> Array | None: ...
+
     def entries(self, index: int, chosen: Array) -> Matrix:
         """The gradients of these entries of the node's argument."""
 
@@ -51,6 +54,7 @@ class Jacobians:
         self._fixed: dict[int, Matrix | None] = {}
         self._all_rows: dict[int, Matrix] = {}
         self._grams: dict[int, KeptGram] = {}
+        self._leverages: dict[int, Array | None] = {}
 
     @cached_property
     def opaque(self) -> set[int]:
@@ -106,6 +110,17 @@ class Jacobians:
             self._all_rows[index] = self.first_rows(index, np.arange(self._tape.nodes[index].layer.size))
         return self._all_rows[index]
 
+    def leverage(self, index: int) -> Array | None:
+        """Of each entry of a node's argument. None where they are alike, or where it changes with the point."""
+        if index not in self._leverages:
+            layer = self._tape.nodes[index].layer
+            self._leverages[index] = None if layer.nonlinear or self.are_alike(index) else leverage(self._tape, layer)
+        return self._leverages[index]
+
+    def are_alike(self, index: int) -> bool:
+        """Of a first layer's rows."""
+        return are_alike(self._tape, self._tape.nodes[index].layer, partial(self.first_rows, index))
+
     def kept_gram(self, index: int, weights: Array) -> Factor | None:
         """Of a first layer's rows, if they are dense, and enough that keeping it pays."""
         size, width = self._tape.variables, self.widths[index]
@@ -124,6 +139,7 @@ class _Whole:
 
     def __init__(self, jacobians: Jacobians, tape: Tape, sweep: Sweep, identity: Affines) -> None:
         self._tape, self._sweep, self._identity, self.kept_gram = tape, sweep, identity, jacobians.kept_gram
+        self.leverage = jacobians.leverage
 
     @cached_property
     def _nested(self) -> dict[int, Array]:
@@ -159,6 +175,7 @@ class _Selected:
 
     def __init__(self, jacobians: Jacobians, tape: Tape, sweep: Sweep) -> None:
         self._jacobians, self._tape, self._sweep, self.kept_gram = jacobians, tape, sweep, jacobians.kept_gram
+        self.leverage = jacobians.leverage
 
     def fixed(self, index: int) -> Matrix | None:
         return self._jacobians.fixed(index, self)

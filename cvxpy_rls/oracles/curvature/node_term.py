@@ -45,7 +45,7 @@ class NodeTerm:
         if most_rows is not None and (not sampled or self._node.rule in (Square(), Support(Ball()))):
             kept = rows.kept_gram(index, blocks.diagonal.reshape(-1))
         if most_rows is not None and (sampled := sampled and kept is None):
-            blocks = _sampled(blocks, most_rows)
+            blocks = _sampled(blocks, most_rows, rows.leverage(index))
         diagonal, fixed = blocks.diagonal.reshape(-1), rows.fixed(index)
         factors = []
         if kept is not None:
@@ -67,15 +67,16 @@ class NodeTerm:
         return factors, blocks.exact and not sampled
 
 
-def _sampled(blocks: Blocks, rows: int) -> Blocks:
-    """About this many entries, drawn in proportion to their curvature and reweighted to keep the expected sum."""
+def _sampled(blocks: Blocks, rows: int, leverage: Array | None) -> Blocks:
+    """About this many entries, drawn by their curvature and leverage, and reweighted to keep the expected sum."""
     diagonal, directions, weights = blocks.diagonal, blocks.directions, blocks.weights
     width, groups = diagonal.shape
+    importance = diagonal if leverage is None else diagonal * leverage.reshape(width, groups)
     if groups >= width:
-        return blocks.scaled(multiplicities(diagonal.sum(axis=0), max(rows // width, 1)))
+        return blocks.scaled(multiplicities(importance.sum(axis=0), max(rows // width, 1)))
     if directions is not None and len(directions) > 1:
         return blocks
-    times = multiplicities(diagonal.reshape(-1), rows).reshape(width, groups)
+    times = multiplicities(importance.reshape(-1), rows).reshape(width, groups)
     if directions is not None and weights is not None:
         # A subtracted direction must take the same share of the sample as of the whole, or the sum is not semidefinite.
         shares = np.where(diagonal > 0, np.square(directions[0]) / diagonal, 0.0)

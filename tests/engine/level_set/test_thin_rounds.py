@@ -1,0 +1,164 @@
+"""Tall data by thin problems: the same answers as on all the rows, in fewer passes, even where a sample misleads."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxpy_rls.engine.level_set import thin_rounds
+from cvxpy_rls.oracles.rows import sampler
+
+ROWS, COLUMNS = 20_000, 6
+
+
+def plain(random):
+    features = random.normal(size=(ROWS, COLUMNS))
+    features[:, -1] = 1
+    return features, features @ random.normal(size=COLUMNS) + random.logistic(size=ROWS)
+
+
+def misleading(random):
+    """Heavy tails, two columns with a handful of entries, and the rows sorted by their target."""
+    features = random.standard_t(3, size=(ROWS, COLUMNS))
+    features[:, -1] = 1
+    features[:, :2] = 0
+    features[[5, 900, 7000], 0] = 1
+    features[random.choice(ROWS, 7), 1] = 1
+    target = features @ random.normal(size=COLUMNS) + random.standard_t(2, size=ROWS)
+    order = np.argsort(target)
+    return features[order], target[order]
+
+
+def sparse(random):
+    features, target = plain(random)
+    return sp.csr_array(features * (np.abs(features) >= 0.7)), target
+
+
+def error_limit(loss):
+    def build(features, target, x):
+        is_ill = target > np.median(target)
+        limits = [cp.mean(loss(-(features[is_ill] @ x))) <= 0.3, cp.norm(x) <= 5]
+        return cp.mean(loss(features[~is_ill] @ x)), limits
+
+    return build
+
+
+def with_slacks(features, target, x):
+    slack = cp.Variable(ROWS)
+    return cp.mean(slack), [slack >= features @ x - target, slack >= target - features @ x]
+
+
+def rare_class(features, target, x):
+    labels = np.where(target > np.quantile(target, 0.995), 1.0, -1.0)
+    return cp.mean(cp.logistic(-cp.multiply(labels, features @ x))) + 1e-4 * cp.sum_squares(x), []
+
+
+MODELS = {
+    "logistic": error_limit(cp.logistic),
+    "hinge": error_limit(lambda u: cp.pos(1 + u)),
+    "quantile": lambda a, b, x: (cp.mean(cp.maximum(0.9 * (b - a @ x), 0.1 * (a @ x - b))), []),
+    "huber": lambda a, b, x: (cp.mean(cp.huber(a @ x - b)), [x[2] >= 3]),
+    "weighted": lambda a, b, x: (np.linspace(0, 1, ROWS) ** 8 @ cp.abs(a @ x - b), [cp.sum(x) == 1]),
+    "pieces": lambda a, b, x: (cp.mean(cp.maximum(a @ x - b, b - a @ x, 1)), []),
+    "cvar": lambda a, b, x: (cp.cvar(a @ x - b, 0.9) - x[-1], [cp.abs(x) <= 2]),
+    "cvar limit": lambda a, b, x: (-cp.sum(x), [cp.cvar(a @ x, 0.95) <= 1, x >= -1]),
+    "largest": lambda a, b, x: (cp.norm_inf(a @ x - b), []),
+    "slacks": with_slacks,
+    "rare class": rare_class,
+}
+
+
+def build(model, data=plain):
+    objective, constraints = MODELS[model](*data(np.random.default_rng(0)), cp.Variable(COLUMNS))
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def solved(problem, **options):
+    problem.solve(solver="RLS", algorithm="level_set", **options)
+    return problem
+
+
+@pytest.fixture
+def thin(monkeypatch):
+    """Called, it lets data of any size be thinned, and lists whether each thin problem was solved."""
+
+    def allow():
+        found, solution = [], thin_rounds._solution
+        monkeypatch.setattr(sampler, "LEAST_ENTRIES", 0)
+        monkeypatch.setattr(thin_rounds, "_solution", lambda *a: found.append(solution(*a)) or found[-1])
+        return found
+
+    return allow
+
+
+@pytest.mark.parametrize("data", [plain, misleading])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_answer_is_that_of_all_the_rows(model, data, thin):
+    whole = solved(build(model, data))
+    found = thin()
+    problem = solved(build(model, data), presolve=model != "largest")  # which would turn a maximum into rows
+    assert found
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(whole.value, rel=1e-5, abs=1e-5))
+    for mine, theirs in zip(problem.constraints, whole.constraints, strict=True):
+        assert np.max(mine.violation()) < 1e-5
+        if mine.size == 1:
+            assert mine.dual_value == pytest.approx(theirs.dual_value, rel=2e-2, abs=1e-3)
+
+
+@pytest.mark.parametrize("data", [plain, misleading, sparse])
+@pytest.mark.parametrize("model", ["quantile", "huber", "weighted"])
+def test_thin_problems_do_all_the_work(model, data, thin):
+    found = thin()
+    problem = solved(build(model, data))
+    assert (problem.status, problem.solver_stats.num_iters) == ("optimal", len(found))
+    assert problem.solver_stats.extra_stats.passes < 30
+
+
+def test_a_solve_is_repeatable(thin):
+    thin()
+    first, second = (solved(build("hinge", misleading)).variables()[0].value for _ in range(2))
+    assert np.array_equal(first, second)
+
+
+def test_one_row_that_no_sample_holds_makes_the_problem_infeasible(thin):
+    found = thin()
+    features, target = plain(np.random.default_rng(0))
+    target[1234] = 1e6
+    x = cp.Variable(COLUMNS)
+    problem = solved(cp.Problem(cp.Minimize(cp.sum(x)), [cp.mean(cp.abs(features @ x - target)) <= 10]))
+    assert (problem.status, found[0] is not None) == ("infeasible", True)
+
+
+def test_an_unbounded_sample_proves_nothing(thin):
+    """Only one row bounds the first variable, and a tail's sample is uniform."""
+    found = thin()
+    features, _ = plain(np.random.default_rng(0))
+    features[:, 0] = np.arange(ROWS) == 1234
+    x = cp.Variable(COLUMNS)
+    problem = solved(cp.Problem(cp.Maximize(x[0]), [x[-1] == 0, cp.cvar(features @ x, 0.99) <= 1]))
+    assert (problem.status, found) == ("optimal", [None])
+
+
+def test_rows_that_tie_on_their_kinks_are_not_copied(thin, monkeypatch):
+    thin()
+    heights, build_tape = [], sampler.thin_tape
+
+    def spy(tape, jacobians, seeds, kept, *rest):
+        heights.extend(len(each.rows) for each in kept.values())
+        return build_tape(tape, jacobians, seeds, kept, *rest)
+
+    monkeypatch.setattr(sampler, "thin_tape", spy)
+    features, target = plain(np.random.default_rng(0))
+    target[: ROWS * 4 // 5] = 0
+    problem = solved(cp.Problem(cp.Minimize(cp.mean(cp.abs(features @ cp.Variable(COLUMNS) - target)))))
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(np.abs(target).mean(), abs=1e-5))
+    assert max(heights) < ROWS / 4
+
+
+def test_a_solve_that_is_cut_short_goes_on_from_its_point(thin):
+    thin()
+    problem = build("hinge")
+    with pytest.warns(UserWarning, match="inaccurate"):
+        solved(problem, max_iters=1)
+    rough = problem.value
+    assert (solved(problem).status, problem.value) == ("optimal", pytest.approx(rough, abs=0.05))
