@@ -1,4 +1,4 @@
-"""The paper's models, and seven from other fields, written as one would write them for any CVXPY solver."""
+"""The paper's models, and some from other fields, written as one would write them for any CVXPY solver."""
 
 import cvxpy as cp
 import numpy as np
@@ -43,6 +43,22 @@ def neyman_pearson(classes: Classes, radius: float, kappa: float = 0.5) -> cp.Pr
     false_alarms = cp.mean(cp.pos(1 + classes.negatives @ x))
     misses = cp.mean(cp.pos(1 - classes.positives @ x))
     return cp.Problem(cp.Minimize(false_alarms), [misses <= kappa, cp.norm(x) <= radius])
+
+
+def error_limit(classes: Classes, smooth: bool, kappa: float = 0.25) -> cp.Problem:
+    """As `neyman_pearson`, with either loss and no ball."""
+    x = cp.Variable(classes.negatives.shape[1])
+
+    def errors(scores: cp.Expression) -> cp.Expression:
+        return cp.mean(cp.logistic(scores) if smooth else cp.pos(1 + scores))
+
+    return cp.Problem(cp.Minimize(errors(classes.negatives @ x)), [errors(-(classes.positives @ x)) <= kappa])
+
+
+def least_cvar(losses: np.ndarray, level: float = 0.95) -> cp.Problem:
+    """The portfolio with the least mean loss in the scenarios beyond `level`."""
+    weights = cp.Variable(losses.shape[1], nonneg=True)
+    return cp.Problem(cp.Minimize(cp.cvar(losses @ weights, level)), [cp.sum(weights) == 1])
 
 
 def percent_returns(prices: np.ndarray) -> np.ndarray:

@@ -176,11 +176,13 @@ def threads(rows: dict[str, Results]) -> str:
 
 def products(rows: dict[str, Results]) -> str:
     lines = []
-    for name, results in in_order(rows):
+    for name, results in in_order(rows) + [row for row in rows.items() if row[0] not in PROBLEMS]:
         ours = results["RLS"]
-        share = ours["seconds"] / (ours.get("passes", math.nan) * ours["product"])
-        lines.append([_name(name, results), seconds(ours), _passes(ours), figure(1e3 * ours["product"]), figure(share)])
-    return table(["problem", "solve, s", "passes", "bare pass, ms", "solve / (passes × bare pass)"], lines)
+        ratio = ours["seconds"] / ours["product"]
+        figures = 1e3 * ours["product"], ratio, ratio / ours.get("passes", math.nan)
+        lines.append([_name(name, results), seconds(ours), _passes(ours), *map(figure, figures)])
+    heads = ["problem", "solve, s", "passes", "bare pass, ms", "solve / bare pass", "solve / (passes × bare pass)"]
+    return table(heads, lines)
 
 
 def batching(rows: dict[str, dict[str, float]]) -> str:

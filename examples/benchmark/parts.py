@@ -31,6 +31,7 @@ GROWTH_ROWS, GROWTH_COLUMNS = [1200, 3800, 12_000, 38_000, 120_000, 380_000, 1_2
 THREAD_PROBLEMS = ["fair_hinge_german", "fair_logistic_lending", "np_digits", "np_reviews"]
 DERIVATIVE_ROWS = [300, 3000, 100_000]
 PRODUCT_PROBLEMS = ["np_digits", "np_reviews"]
+TALL_ROWS = 1_000_000
 
 # Each kind of model is here, at a size that leaves Clarabel the time to give a reference.
 ACCURACY_PROBLEMS = [
@@ -195,6 +196,15 @@ def products(plan: Plan) -> Rows:
         classes = plan.source[FITS[name][0]]
         product = repeated(partial(bare_pass, classes, np.ones(classes.negatives.shape[1])), plan.limits.repeat)
         yield name, plan.labelled({"RLS": plan.rls(plan.source.builder(name)) | {"product": product}}, name)
+
+    classes = generated.classes(plan.source.scaled(TALL_ROWS), GROWTH_COLUMNS)
+    for name, (build, matrices) in {
+        "tall_logistic": (partial(models.error_limit, classes, smooth=True), classes),
+        "tall_hinge": (partial(models.error_limit, classes, smooth=False), classes),
+        "tall_cvar": (partial(models.least_cvar, classes.negatives), [classes.negatives]),
+    }.items():
+        product = repeated(partial(bare_pass, matrices, np.ones(GROWTH_COLUMNS)), plan.limits.repeat)
+        yield name, plan.labelled({"RLS": plan.rls(build) | {"product": product}}, name)
 
 
 def batching(plan: Plan) -> Rows:

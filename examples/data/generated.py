@@ -19,6 +19,12 @@ def grouped(rows: int, columns: int) -> Grouped:
     return Grouped(features, np.where(2 * features @ truth + random.logistic(size=rows) > 0, 1.0, -1.0), group)
 
 
+def classes(rows: int, columns: int) -> Classes:
+    """Two that overlap, with dense features."""
+    features, labels, _ = grouped(rows, columns)
+    return Classes(features[labels < 0], features[labels > 0])
+
+
 def loans(rows: int) -> pd.DataFrame:
     random = np.random.default_rng(0)
     wealth, risk = random.standard_normal((2, rows))
