@@ -18,7 +18,21 @@ FEW_TRIPLETS = 256
 # What is left of a sum is rounding when it is below this share of the terms.
 CANCELLED_SUM = 1e-13
 
+# From this length, equal numbers are stored once. A sum over tall data would otherwise hold 56 bytes a row.
+LONG = 50_000
+
 _NO_INDICES = np.zeros(0, dtype=np.intp)
+
+
+def _uniform(value: float, size: int) -> Array:
+    return np.broadcast_to(value, size) if size >= LONG else np.full(size, value)
+
+
+def _entrywise(operation: np.ufunc, first: Array, second: Array | float) -> Array:
+    """It keeps equal numbers stored once."""
+    if first.strides == (0,) and len(first) and np.asarray(second).strides in ((), (0,)):
+        return _uniform(operation(first[0], np.asarray(second).flat[0]), len(first))
+    return operation(first, second)
 
 
 @dataclass(eq=False)
@@ -35,13 +49,16 @@ class Affine:
 
     @classmethod
     def constant(cls, value: Array) -> "Affine":
-        return cls(_NO_INDICES, _NO_INDICES, np.zeros(0), np.asarray(value, dtype=float).reshape(-1))
+        offset = np.asarray(value, dtype=float).reshape(-1)
+        if len(offset) >= LONG and offset[0] == offset[-1] and (offset == offset[0]).all():
+            offset = _uniform(offset[0], len(offset))
+        return cls(_NO_INDICES, _NO_INDICES, np.zeros(0), offset)
 
     @classmethod
     def span(cls, start: int, size: int) -> "Affine":
         """Columns start, start + 1 and so on, as they are."""
         rows = np.arange(size)
-        return cls(rows, rows + start, np.ones(size), np.zeros(size))
+        return cls(rows, rows + start, _uniform(1.0, size), _uniform(0.0, size))
 
     @classmethod
     def picking(cls, columns: Array) -> "Affine":
@@ -93,21 +110,24 @@ class Affine:
         return Affine(self.rows[triplets], self.columns[triplets], self.values[triplets], self.offset)
 
     def shifted(self, by: Array | float) -> "Affine":
-        return Affine(self.rows, self.columns, self.values, self.offset + by)
+        return Affine(self.rows, self.columns, self.values, _entrywise(np.add, self.offset, by))
 
     def scaled(self, factor: Array | float) -> "Affine":
         """Each entry times its factor."""
-        values = self.values * (factor[self.rows] if isinstance(factor, np.ndarray) else factor)
+        values = _entrywise(np.multiply, self.values, factor[self.rows] if isinstance(factor, np.ndarray) else factor)
+        offset = _entrywise(np.multiply, self.offset, factor)
         if values.all():
-            return Affine(self.rows, self.columns, values, self.offset * factor)
+            return Affine(self.rows, self.columns, values, offset)
         kept = values != 0
-        return Affine(self.rows[kept], self.columns[kept], values[kept], self.offset * factor)
+        return Affine(self.rows[kept], self.columns[kept], values[kept], offset)
 
     def take(self, entries: Array) -> "Affine":
         """The entries at these positions."""
         entries = entries.reshape(-1)
         if len(entries) == self.size and np.array_equal(entries, self.positions):
             return self
+        if self.size == 1 and not len(self.values):
+            return Affine.constant(_uniform(self.offset[0], len(entries)))
         rows = np.arange(len(entries))
         if self._by_row is None:
             return Affine(rows, self.columns[entries], self.values[entries], self.offset[entries])
@@ -119,6 +139,8 @@ class Affine:
 
     def summed(self, targets: Array, size: int) -> "Affine":
         """Entry i added into entry targets[i] of a result of this size."""
+        if size == 1 and self.size >= LONG:
+            return Affine(_uniform(0, len(self.rows)), self.columns, self.values, self.offset.sum(keepdims=True))
         targets = targets.reshape(-1)
         return Affine(targets[self.rows], self.columns, self.values, np.bincount(targets, self.offset, size))
 
@@ -134,8 +156,7 @@ class Affine:
         """
         if len(self.values) < 2:
             return self
-        width = int(self.columns.max()) + 1
-        places = flat_index(self.rows, self.columns, width)
+        places = self.columns if self.size == 1 else flat_index(self.rows, self.columns, int(self.columns.max()) + 1)
         if (places[1:] > places[:-1]).all():
             return self
         order = np.argsort(places, kind="stable")
@@ -167,7 +188,7 @@ def total(terms: Sequence[Affine]) -> Affine:
     """The sum of functions of one size."""
     offset = terms[0].offset
     for term in terms[1:]:
-        offset = offset + term.offset
+        offset = _entrywise(np.add, offset, term.offset)
     varying = [term for term in terms if len(term.values)] or [terms[0]]
     if len(varying) == 1:
         return Affine(varying[0].rows, varying[0].columns, varying[0].values, offset)

@@ -14,6 +14,10 @@ from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.records import Record
 
 
+# The room that a graph keeps for more columns, once it has that many.
+SPARE_COLUMNS = 100_000
+
+
 class Source(Record):
     """Columns start to start + size. A plain source is a run of the solver's variables."""
 
@@ -72,7 +76,9 @@ class Graph:
     def copy(self) -> "Graph":
         """A graph that can grow without changing this one. It leaves behind the products' keys, which are large."""
         other = Graph()
-        other.sources, other.columns, other._depths = list(self.sources), self.columns, self._depths.copy()
+        other.sources = list(self.sources)
+        other.columns = self.columns
+        other._depths = self._depths[: self.columns]  # with no room to spare, so it is copied before it is written to
         return other
 
     def depth(self, function: Affine) -> int:
@@ -107,7 +113,9 @@ class Graph:
         self.sources.append(source)
         self.columns += source.size
         if self.columns > len(self._depths):
-            self._depths = np.resize(self._depths, 2 * self.columns)
+            grown = np.empty(self.columns + min(self.columns, SPARE_COLUMNS), dtype=np.int32)
+            grown[: source.start] = self._depths[: source.start]
+            self._depths = grown
         self._depths[source.start : self.columns] = source.depth
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from cvxpy_rls.compiler.graph import Application
+from cvxpy_rls.compiler.graph import Application, Source
 from cvxpy_rls.compiler.model import Model
-from cvxpy_rls.compiler.presolve.miniature import miniature
+from cvxpy_rls.compiler.presolve.miniature import KEPT, TALL, miniature
 from cvxpy_rls.compiler.presolve.reductions import (
     compositions,
     constants,
@@ -36,6 +36,11 @@ Reduction: TypeAlias = Callable[[Flat], bool]
 # The reductions of a stage take turns until none applies. Each costs a scan, so a cap on turns keeps the time linear.
 Stages: TypeAlias = tuple[tuple[Reduction, ...], ...]
 MOST_TURNS = 8
+
+# From this many rows of data, a few of these are left in. They would save a step little, and the way back takes as long
+# as ten passes.
+TALL_DATA = 100_000
+_SLIGHT = {"fixed variables", "repeated rows"}
 
 _REMOVALS = (
     rows.drop_constant_rows,
@@ -88,10 +93,24 @@ def _has_kink(model: Model) -> bool:
 
 
 def _run(model: Model, stages: Stages) -> Presolved | None:
-    if (small := miniature(model)) is not None and not any(_reduce(flatten(small)[0], stages)):
+    if (small := miniature(model)) is not None and not _promises(flatten(small)[0], stages, _is_tall_data(model)):
         return None
     flat, slots = flatten(model)
     return Presolved(model, slots, flat) if any(list(_reduce(flat, stages))) else None
+
+
+def _is_tall_data(model: Model) -> bool:
+    variables = sum(source.size for source in model.graph.sources if type(source) is Source)
+    return variables < TALL and model.graph.columns >= TALL_DATA
+
+
+def _promises(small: Flat, stages: Stages, is_tall_data: bool) -> bool:
+    """Whether a miniature shows enough to gain. Its tall arrays count as `KEPT` entries, which are not few."""
+    for is_changed in _reduce(small, stages):
+        is_slight = small.report.keys() <= _SLIGHT and small.report.total() < KEPT / 2
+        if is_changed and not (is_slight and is_tall_data and stages is _FOR_DEFAULT):
+            return True
+    return False
 
 
 def _reduce(flat: Flat, stages: Stages) -> Iterator[bool]:
