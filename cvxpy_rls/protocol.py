@@ -206,7 +206,8 @@ class Thinned(NamedTuple, Generic[P]):
 
     problem: "Smoothed[P]"
     widened: Callable[[P], tuple["Smoothed[P]", P]]  # its point on all the rows, with their smoothing; half a pass
-    following: Callable[["Smoothed[P]", P], "Thinned[P] | None"]  # the next, near such a point and its Jacobian
+    # The next one, near such a point whose Jacobian is known, given whether a solution is very close to that point.
+    following: Callable[["Smoothed[P]", P, bool], "Thinned[P] | None"]
 
 
 class Estimate(Protocol):

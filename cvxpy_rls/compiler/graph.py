@@ -13,7 +13,6 @@ from cvxpy_rls.oracles.maps.linear import LinearMap
 from cvxpy_rls.oracles.tape import Role
 from cvxpy_rls.records import Record
 
-
 # The room that a graph keeps for more columns, once it has that many.
 SPARE_COLUMNS = 100_000
 

@@ -23,7 +23,8 @@ from cvxpy_rls.oracles.pins import Holding, Pin, find_pins
 from cvxpy_rls.oracles.program import Program, Written, cone_of
 from cvxpy_rls.oracles.proofs.certificate import Combination, certificate_near
 from cvxpy_rls.oracles.proofs.recession import ray_near
-from cvxpy_rls.oracles.rows.sampler import Sampler, Thin, counts_to_keep, widened
+from cvxpy_rls.oracles.rows.blocked import blocked_sweep
+from cvxpy_rls.oracles.rows.sampler import Anchor, Sampler, Thin, counts_to_keep, widened
 from cvxpy_rls.oracles.rows.thin_tape import gradients_of
 from cvxpy_rls.oracles.scales.calibration import Calibration, calibrate
 from cvxpy_rls.oracles.scales.softening import after_atom, after_penalty, resumed, touched
@@ -265,15 +266,29 @@ class SmoothedOracle(TapeSurface):
         self._count_part()
         self._part = None
         other = copy.copy(self)
-        affines = self._tape.affine(point.x)
-        other.softenings = widened(self._tape, thin, problem.softenings, affines)
-        there = other._point(point.x, affines)
+        other.softenings = dict(problem.softenings)
+        there = None if thin.kept.keys() & other.softenings.keys() else other._swept(point.x)
+        if there is None:
+            affines = self._tape.affine(point.x)
+            other.softenings = widened(self._tape, thin, problem.softenings, affines)
+            there = other._point(point.x, affines)
         self.auditor.note(there.x, other._exact(there))
         return other, there
 
-    def _following(self, sampler: Sampler, whole: Any, point: SmoothedPoint) -> Thinned[SmoothedPoint] | None:
-        gradients = gradients_of(point.adjoints, len(point.x))
-        thin = sampler.near(point.x, point.affines, point.sweep, gradients, whole.softenings)
+    def _swept(self, x: Array) -> SmoothedPoint | None:
+        """With its Jacobian known, if that can be had in one reading of the data."""
+        if (swept := blocked_sweep(self._tape, self._seeds, x, self._kernel)) is None:
+            return None
+        point = SmoothedPoint(x, swept.affines, swept.sweep, self._mixing @ swept.sweep.outputs)
+        point.adjoints = swept.adjoints
+        point.is_swept = True
+        return point
+
+    def _following(
+        self, sampler: Sampler, whole: Any, point: SmoothedPoint, is_close: bool
+    ) -> Thinned[SmoothedPoint] | None:
+        anchor = Anchor(point.x, point.affines, point.sweep, gradients_of(point.adjoints, len(point.x)))
+        thin = sampler.near(anchor, whole.softenings, is_close)
         if thin is None:
             return None
         for index, state in thin.softenings.items():

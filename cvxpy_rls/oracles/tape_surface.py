@@ -25,6 +25,7 @@ class SmoothedPoint(Record):
     is_tangent: bool = False  # whether the nodes' values are those of their tangents, with no smoothing
     partial: Collection[int] = ()  # the nodes whose gradient is right only along that step
     adjoints: Sequence[Adjoints] = ()  # of each output, once the Jacobian is known
+    is_swept: bool = False  # whether those came with the values, in one reading of the data
     exact: Exact | None = None  # once it has been asked for
 
 
@@ -68,7 +69,8 @@ class TapeSurface:
     def jacobian(self, point: SmoothedPoint) -> Array:
         for index in point.partial:
             point.sweep.gradients[index] = self._kernel(index, self._tape.nodes[index], point.sweep.arguments[index])[1]
-        point.adjoints = self._tape.reverse(point.sweep.gradients, self._seeds)
+        if not point.is_swept:
+            point.adjoints = self._tape.reverse(point.sweep.gradients, self._seeds)
         jacobian = np.zeros((len(self._mixing), len(point.x)))
         for row, adjoints in enumerate(point.adjoints):
             if 0 in adjoints:

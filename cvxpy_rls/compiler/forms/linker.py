@@ -1,13 +1,14 @@
 """From the graph to a tape: merge like atoms into one node, and store each affine function as suits its pattern."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array, compact, flat_index
-from cvxpy_rls.compiler.affine import Affine, stack
+from cvxpy_rls.compiler.affine import LONG, Affine, stack
 from cvxpy_rls.compiler.graph import Application, Graph, Multiplication, Source
 from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, LinearMap, Sparse
 from cvxpy_rls.oracles.tape import Layer, Link, Node, Product, Tape
@@ -142,6 +143,8 @@ class _Layers:
     def wiring(self, function: Affine) -> Wiring:
         if not len(function.values):
             return Wiring([], False)
+        if (wiring := self._wiring_of_runs(function)) is not None:
+            return wiring
         sources = self._ends.searchsorted(function.columns, side="right")
         blocks, columns = self._block[sources], function.columns + self._shift[sources]
         present, wires = np.bincount(blocks).nonzero()[0].tolist(), []
@@ -154,12 +157,26 @@ class _Layers:
         lone = np.bincount(function.rows, None if len(present) == 1 else 1 + (blocks > 0), function.size) == 1
         return Wiring(wires, lone if 0 < np.count_nonzero(lone) < len(lone) else bool(lone[0]))
 
+    def _wiring_of_runs(self, function: Affine) -> Wiring | None:
+        """Three times quicker, for a long function that reads a few blocks of atoms or products straight through."""
+        rows, columns = function.rows, function.columns
+        if len(columns) < LONG or len(jumps := np.flatnonzero(np.diff(columns) != 1) + 1) >= len(self.sizes):
+            return None
+        wires: list[_Wire] = []
+        for first, end in pairwise([0, *jumps.tolist(), len(columns)]):
+            source, last = self._ends.searchsorted(columns[[first, end - 1]], side="right")
+            block, run = int(self._block[source]), slice(first, end)
+            if block == 0 or source != last or any(wire.block == block for wire in wires):
+                return None
+            wires.append(self._wire(block, function.size, rows[run], columns[run] + self._shift[source], run))
+        return Wiring(sorted(wires, key=lambda wire: wire.block), False)
+
     def _wire(self, block: int, size: int, rows: Array, columns: Array, triplets: Array | slice) -> _Wire:
         top, left = int(rows.min()), int(columns.min())
         height, width = int(rows.max()) + 1 - top, int(columns.max()) + 1 - left
         row_window = None if height == size else slice(top, top + height)
         column_window = None if width == self.sizes[block] else slice(left, left + width)
-        fill = _filler(rows - top, columns - left, (height, width))
+        fill = _filler(rows - top if top else rows, columns - left if left else columns, (height, width))
         return _Wire(block, row_window, column_window, self._affine[block], triplets, fill)
 
 
@@ -168,7 +185,7 @@ def _filler(rows: Array, columns: Array, shape: tuple[int, int]) -> Callable[[Ar
     height, width = shape
     if height == width <= len(rows) and (rows == columns).all():
         return lambda values: Diagonal(compact(np.bincount(rows, values, height)), height)
-    places = flat_index(rows, columns, width)
+    places = columns if height == 1 else flat_index(rows, columns, width)
     if height * width <= max(SMALL_LINK, len(rows) / DENSE_ABOVE):
         return lambda values: Dense(np.bincount(places, values, height * width).reshape(shape))
     order = places.argsort(kind="stable")

@@ -32,6 +32,9 @@ AIM = 1e-3
 # None is solved beyond this share of what the judge wants.
 LEAST_AIM = 0.3
 
+# From this error the next move is so short that smooth atoms are quadratic along it.
+CLOSE = 1e-2
+
 # They take 5 to 50 steps. One that takes this many may have no solution, though the whole problem has.
 MOST_STEPS = 120
 
@@ -104,12 +107,13 @@ class ThinRounds:
             self._best = self._latest
         wanted = self._settings.eps if wanted_share == 1 else wanted_share * answer.bound.stationarity
         self._aim = max(AIM * min(answer.error, 1.0), LEAST_AIM * wanted)
+        is_close = answer.error <= CLOSE and not self._failures
         problem, point, _ = self._judged
         following = self._thinned.following
         # The last thin problem's rows, and the arrays of the data's height, make room for the next.
         self._thinned = None
         del self._judged
-        self._go_on(following(problem, point) if self._failures < MOST_FAILURES else None)
+        self._go_on(following(problem, point, is_close) if self._failures < MOST_FAILURES else None)
 
     def candidate(self) -> Candidate:
         if not self._is_thin:

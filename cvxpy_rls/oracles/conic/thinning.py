@@ -19,6 +19,7 @@ from cvxpy_rls.oracles.conic.from_tape import AS_WRITTEN, write_conic_form
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.rows.selection import dual_set_of, heights, holding, is_tail
 from cvxpy_rls.oracles.rows.thin_tape import (
+    Cutter,
     Kept,
     affine_part,
     gradients_of,
@@ -101,7 +102,8 @@ def write_thin_form(
 ) -> ConicForm:
     """Given the affine parts at x. What it recovers has the tangents of all the rows."""
     seeds = output_seeds(tape)
-    thin = thin_tape(tape, jacobians, seeds, {index: split.kept for index, split in splits.items()}, x, affines)
+    cutter = Cutter(tape, jacobians, seeds)
+    thin = thin_tape(tape, {index: cutter.rows(index, split.kept, x, affines) for index, split in splits.items()})
     values, gradients = _held(tape, seeds, splits, affines)
     thin = with_affine(thin, gradients, values - gradients @ x)
     form = write_conic_form(thin, Jacobians(thin), scales, AS_WRITTEN, dialect)

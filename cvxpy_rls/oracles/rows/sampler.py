@@ -10,6 +10,7 @@ from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, Sparse
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.rows.selection import Selector, is_sum, is_tail
 from cvxpy_rls.oracles.rows.thin_tape import (
+    Cutter,
     Kept,
     affine_part,
     entries_of,
@@ -45,6 +46,22 @@ THIN = 0.25
 MEASURED_SHARE = 3
 
 
+# An expansion is not stepped on row by row, so it can afford this many times the rows. That mostly saves a round.
+EXPANDED_ROWS = 1.5
+
+# In it every row has this share of the mean curvature on top, so that no direction is without any.
+FLATTEST = 1e-3
+
+
+class Anchor(NamedTuple):
+    """A point, evaluated on all the rows."""
+
+    x: Array
+    affines: Affines
+    sweep: Sweep
+    gradients: Array  # a row for each output
+
+
 class Thin(NamedTuple):
     tape: Tape
     kept: dict[int, Kept]
@@ -75,7 +92,9 @@ def _can_thin(node: Node) -> bool:
 class Sampler:
     def __init__(self, tape: Tape, jacobians: Jacobians, seeds: list[Adjoints], counts: dict[int, int]) -> None:
         """`seeds` are those of the tape's outputs."""
-        self._tape, self._jacobians, self._seeds = tape, jacobians, seeds
+        self._tape = tape
+        self._seeds = seeds
+        self._cutter = Cutter(tape, jacobians, seeds)
         random = random_numbers()
         self._selectors = {
             index: Selector(tape.nodes[index], count, jacobians.leverage(index), self._prices(index), random)
@@ -93,7 +112,7 @@ class Sampler:
         tape, origin = self._tape, np.zeros(self._tape.variables)
         kept = {index: selector.first() for index, selector in self._selectors.items()}
         affines = tape.affine(origin)
-        thin = thin_tape(tape, self._jacobians, self._seeds, kept, origin, affines)
+        thin = thin_tape(tape, {index: self._cutter.rows(index, each, origin, affines) for index, each in kept.items()})
         return Thin(with_affine(thin, self._linear_terms(kept), np.array(affine_part(affines, -1))), kept, softenings)
 
     def _linear_terms(self, kept: dict[int, Kept]) -> Array:
@@ -115,31 +134,36 @@ class Sampler:
                         seed[block][rows] = weights * whole[block][rows]
         return gradients_of(tape.reverse({}, seeds) if any(blocks) else seeds, tape.variables)
 
-    def near(
-        self, x: Array, affines: Affines, sweep: Sweep, gradients: Array, softenings: dict[int, Softening]
-    ) -> Thin | None:
-        """With the value and the gradient that each output has at x. None if too many rows lie on their kinks."""
-        tape, kept, softenings = self._tape, {}, dict(softenings)
+    def near(self, anchor: Anchor, softenings: dict[int, Softening], is_close: bool) -> Thin | None:
+        """With each output's value and gradient at the anchor. None if too many rows lie on their kinks."""
+        tape, (x, affines, sweep, gradients) = self._tape, anchor
+        kept, parts, softenings, arguments = {}, {}, dict(softenings), [*affines[:-1], None]
         for index, selector in self._selectors.items():
             node, u, y = tape.nodes[index], sweep.arguments[index], sweep.gradients[index]
             state = softenings.get(index)
-            is_undecided = None if state is None else (y != state.centre).reshape(-1, height(node)).any(axis=0)
-            chosen = selector.near(u, y, is_undecided)
-            if chosen is None or len(chosen.rows) > MOST_GROWTH * selector.count:
-                return None
-            kept[index] = chosen
-            if state is not None:
-                softenings[index] = state._replace(centre=on_rows(node, state.centre, chosen.rows))
-        thin = thin_tape(tape, self._jacobians, self._seeds, kept, x, affines)
+            if is_close and state is None and node.width == 1:
+                chosen = selector.by_curvature(u, EXPANDED_ROWS)
+                curvatures = node.rule.curvature(u[:, chosen.rows], 0.0, 0.0).diagonal[0]
+                parts[index] = self._cutter.expansion(index, chosen, x, curvatures + FLATTEST * curvatures.mean())
+                arguments[index] = np.zeros(parts[index].node.groups)
+                continue
+            if state is None:
+                kept[index] = selector.by_curvature(u)
+            else:
+                near = selector.near_kinks(u, y, (y != state.centre).reshape(-1, height(node)).any(axis=0))
+                if near is None or len(near.rows) > MOST_GROWTH * selector.count:
+                    return None
+                kept[index] = near
+                softenings[index] = state._replace(centre=on_rows(node, state.centre, near.rows))
+            parts[index] = self._cutter.rows(index, kept[index], x, affines)
+            arguments[index] = affine_part(affines, index)[entries_of(node, kept[index].rows)]
+        thin = thin_tape(tape, parts)
 
         def kernel(index: int, node: Node, u: Array) -> tuple[Array, Array]:
             state = softenings.get(index)
             return node.rule.exact(u) if state is None else node.rule.smoothed(u, state.centre, state.mu)
 
-        parts = [*affines[:-1], None]
-        for index, each in kept.items():
-            parts[index] = affine_part(affines, index)[entries_of(tape.nodes[index], each.rows)]
-        part = thin.forward(parts, kernel)
+        part = thin.forward(arguments, kernel)
         gradients = gradients - gradients_of(thin.reverse(part.gradients, output_seeds(thin)), len(x))
         values = sweep.outputs - part.outputs - gradients @ x
         gradients[-1] = values[-1] = 0.0  # the penalties are all kept, so this is rounding

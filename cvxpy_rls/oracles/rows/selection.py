@@ -91,13 +91,18 @@ class Selector:
         weight = self._height / len(rows)
         return Kept(rows, weight, Support(CappedSimplex(kind.total / weight)))
 
-    def near(self, u: Array, slopes: Array, is_undecided: Array | None) -> Kept | None:
-        """At the node's argument u. A kinked atom's rows that are between two pieces are certain to be kept."""
+    def by_curvature(self, u: Array, multiple: float = 1.0) -> Kept:
+        """For a smooth atom at u, this multiple of the usual number of rows."""
+        diagonal = self._node.rule.curvature(u, 0.0, 0.0).diagonal
+        importance = diagonal[0] if len(diagonal) == 1 else diagonal.sum(axis=0)
+        importance = importance + (LEAST_CURVATURE * importance.mean() or 1.0)
+        if self._importance is not None:
+            importance *= self._importance
+        return self._drawn(self._chances(importance, multiple))
+
+    def near_kinks(self, u: Array, slopes: Array, is_undecided: Array) -> Kept | None:
+        """For a kinked atom at u. The rows that are between two pieces are certain to be kept."""
         node = self._node
-        if is_undecided is None:
-            curvature = node.rule.curvature(u, 0.0, 0.0).diagonal.sum(axis=0)
-            curvature += LEAST_CURVATURE * curvature.mean() or 1.0
-            return self._drawn(self._chances(curvature if self._importance is None else curvature * self._importance))
         distances = self._distances(u)
         distances[is_undecided] = 0.0
         if is_tail(node):
@@ -129,10 +134,11 @@ class Selector:
         place = math.ceil(count / self._height * QUANTILE_ROWS)
         return float(np.partition(some, place)[place])
 
-    def _chances(self, importance: Array | None) -> Array | float:
+    def _chances(self, importance: Array | None, multiple: float = 1.0) -> Array | float:
         if importance is None:
-            return self.count / self._height
-        return np.minimum(importance * (self.count / importance.sum()), 1.0)
+            return multiple * self.count / self._height
+        chances = importance * (multiple * self.count / importance.sum())
+        return np.minimum(chances, 1.0, out=chances)
 
     def _drawn(self, chances: Array | float) -> Kept:
         """Each row has a draw of its own: every kth row would be fooled by data that repeats with a period."""

@@ -6,19 +6,20 @@ rows that are kept, and zero on the others, the thin tape has
     Σ_i p_i t_i(x) + Σ_i w_i p_i (h(u_i(x)) - t_i(x)).
 
 It has the whole's value and gradient at the anchor. Where the weights are 1 and no other row leaves its linear piece,
-it is the whole.
+it is the whole. Very near the anchor, a smooth atom's differences are their terms of second order,
+which n squares can hold.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, Matrix, inverse
 from cvxpy_rls.atoms.rule import Rule
-from cvxpy_rls.oracles.curvature.gram import Fetch
+from cvxpy_rls.atoms.smooth import Square
+from cvxpy_rls.oracles.curvature.gram import gram
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, Sparse
 from cvxpy_rls.oracles.tape import Adjoints, Affines, Layer, Link, Node, Product, Tape
@@ -66,32 +67,68 @@ def affine_part(affines: Affines, index: int) -> Array:
     return part
 
 
-def _thin_node(node: Node, kept: Kept, fetch: Fetch, x: Array, argument: Array) -> Node:
-    entries = entries_of(node, kept.rows)
-    rows = fetch(entries)
+class Part(NamedTuple):
+    """What stands for a tall node."""
+
+    node: Node
+    prices: Array  # of its values, a row for each output
+
+
+def _part(node: Node, rule: Rule, width: int, rows: Matrix, offset: Array, prices: Array) -> Part:
     matrix = Sparse(sp.csr_array(rows)) if sp.issparse(rows) else Dense(rows)
-    offset = argument[entries] - rows @ x if x.any() else argument[entries]
-    layer = Layer(len(entries), offset, [Link(0, None, None, matrix)], [])
-    groups = 1 if node.groups == 1 else len(kept.rows)
-    return Node(layer, kept.rule, layer.size // groups, groups, node.role, np.array([groups]), False, node.name)
+    layer = Layer(len(offset), offset, [Link(0, None, None, matrix)], [])
+    groups = layer.size // width
+    return Part(Node(layer, rule, width, groups, node.role, np.array([groups]), False, node.name), prices)
 
 
-def thin_tape(
-    tape: Tape, jacobians: Jacobians, seeds: list[Adjoints], kept: dict[int, Kept], x: Array, affines: Affines
-) -> Tape:
-    """With nothing affine in its outputs yet. The seeds are those of the outputs, and `affines` is at x."""
-    nodes = {
-        index: _thin_node(tape.nodes[index], each, partial(jacobians.first_rows, index), x, affine_part(affines, index))
-        for index, each in kept.items()
-    }
-    stages = [nodes.get(index, stage) for index, stage in enumerate(tape.stages)]
-    links = [link for link in tape.outputs.nonlinear if link.block - 1 not in kept]
-    for index, (rows, weights, _) in kept.items():
-        prices = np.zeros((len(seeds), nodes[index].groups))
-        for output, seed in enumerate(seeds):
+class Cutter:
+    """It makes the parts for one tape."""
+
+    def __init__(self, tape: Tape, jacobians: Jacobians, seeds: list[Adjoints]) -> None:
+        """The seeds are those of the tape's outputs."""
+        self._tape = tape
+        self._jacobians = jacobians
+        self._seeds = seeds
+
+    def rows(self, index: int, kept: Kept, x: Array, affines: Affines) -> Part:
+        """Given the affine parts at x."""
+        node = self._tape.nodes[index]
+        entries = entries_of(node, kept.rows)
+        rows = self._jacobians.first_rows(index, entries)
+        offset = affine_part(affines, index)[entries]
+        if x.any():
+            offset -= rows @ x
+        width = len(entries) if node.groups == 1 else node.width
+        return _part(node, kept.rule, width, rows, offset, self._prices(index, kept))
+
+    def expansion(self, index: int, kept: Kept, x: Array, curvatures: Array) -> Part:
+        """The rows' terms of second order at x, given their curvatures: n squares for each output that reads them."""
+        prices, size = self._prices(index, kept), len(x)
+        readers = np.flatnonzero(prices.any(axis=1))
+        roots = []
+        for weights in prices[readers] * curvatures:
+            hessian = gram(lambda chosen: self._jacobians.first_rows(index, kept.rows[chosen]), size, weights)
+            lengths = np.sqrt(hessian.diagonal())
+            values, vectors = np.linalg.eigh(hessian * np.outer(inverse(lengths), inverse(lengths)))
+            roots.append(np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths)
+        rows = np.vstack(roots)
+        halves = np.repeat(np.eye(len(prices))[:, readers] / 2, size, axis=1)
+        return _part(self._tape.nodes[index], Square(), 1, rows, -(rows @ x), halves)
+
+    def _prices(self, index: int, kept: Kept) -> Array:
+        groups = np.zeros(1, dtype=np.intp) if self._tape.nodes[index].groups == 1 else kept.rows
+        prices = np.zeros((len(self._seeds), len(groups)))
+        for output, seed in enumerate(self._seeds):
             if index + 1 in seed:
-                prices[output] = weights * (seed[index + 1] if tape.nodes[index].groups == 1 else seed[index + 1][rows])
-        links.append(Link(index + 1, None, None, Dense(prices)))
+                prices[output] = kept.weights * seed[index + 1][groups]
+        return prices
+
+
+def thin_tape(tape: Tape, parts: dict[int, Part]) -> Tape:
+    """With nothing affine in its outputs yet."""
+    stages = [parts[index].node if index in parts else stage for index, stage in enumerate(tape.stages)]
+    links = [link for link in tape.outputs.nonlinear if link.block - 1 not in parts]
+    links += [Link(index + 1, None, None, Dense(part.prices)) for index, part in parts.items()]
     read = {link.block for link in links}
     for index, stage in reversed(list(enumerate(stages))):
         if isinstance(stage, Product) and index + 1 not in read:

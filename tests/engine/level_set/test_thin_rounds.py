@@ -143,9 +143,9 @@ def test_rows_that_tie_on_their_kinks_are_not_copied(thin, monkeypatch):
     thin()
     heights, build_tape = [], sampler.thin_tape
 
-    def spy(tape, jacobians, seeds, kept, *rest):
-        heights.extend(len(each.rows) for each in kept.values())
-        return build_tape(tape, jacobians, seeds, kept, *rest)
+    def spy(tape, parts):
+        heights.extend(part.node.groups for part in parts.values())
+        return build_tape(tape, parts)
 
     monkeypatch.setattr(sampler, "thin_tape", spy)
     features, target = plain(np.random.default_rng(0))
