@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from cvxpy_rls import costs
+from cvxpy_rls.active_system import NewtonSystem
 from cvxpy_rls.backoff import Backoff
 from cvxpy_rls.engine.algorithm import Start, Step
 from cvxpy_rls.engine.claims.judge import Candidate, tangent_evidence
@@ -29,7 +30,14 @@ SHARPER = 1e-3
 MOST_STEPS = 25
 
 # Steps with no new least error before it gives up.
-PATIENCE = 6
+PATIENCE = 8
+
+# After so many of them, the rows that are held may contradict each other or leave a direction free. The rows are then
+# softened, and the variables held back, by these multiples of the error. That halves the failures in control with soft
+# limits and in projections from afar. From the first step on, it would slow every other model.
+UNDAMPED_STEPS = 2
+ROW_DAMPING = 0.01
+DAMPING = 0.1
 
 # A step that leaves an atom's domain is halved, at most so many times.
 MOST_HALVINGS = 8
@@ -60,7 +68,7 @@ class ActiveSet:
     def __init__(self, kept: Kept, budget: float, eps: float) -> None:
         self._kept, self._budget, self._aim = kept, budget, AIM * eps
         self._steps = self._rounds = 0
-        self.has_given_up = False
+        self._is_damped = self.has_given_up = False
 
     def start(self, start: Start) -> None:
         """It raises `LinAlgError` if it cannot take the problem, or not within its budget."""
@@ -108,11 +116,19 @@ class ActiveSet:
         return self._give_up() if is_lost or self.spent > self._budget else Step()
 
     def _next_estimate(self) -> Estimate:
-        z, y = self._system.solve(self._conditions.system(self._estimate), SHARPER * self._aim)
+        system = self._conditions.system(self._estimate)
+        self._is_damped |= self._steps - self._last_headway > UNDAMPED_STEPS
+        z, y = self._system.solve(self._damped(system) if self._is_damped else system, SHARPER * self._aim)
         for halvings in range(MOST_HALVINGS):
             if (estimate := self._conditions.after(self._estimate, z, y, 0.5**halvings)).error < math.inf:
                 return estimate
         raise np.linalg.LinAlgError("The step leaves an atom's domain.")
+
+    def _damped(self, system: NewtonSystem) -> NewtonSystem:
+        """With proximal terms that fade with the error, so that the last steps are still Newton's."""
+        error = min(self._estimate.error, 1.0)
+        weights = system.weights + ROW_DAMPING * error * ~self._conditions.pattern.is_equality
+        return system._replace(weights=weights, diagonal=system.diagonal + DAMPING * error * (system.diagonal >= 0))
 
     def _give_up(self) -> Step:
         self.has_given_up = True

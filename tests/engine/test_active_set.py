@@ -72,6 +72,23 @@ def test_a_small_curved_problem_needs_no_earlier_solve():
     assert algorithm(problem) == "active_set"
 
 
+def test_damping_saves_steps_that_would_cycle(monkeypatch):
+    def successes():
+        random = np.random.default_rng(0)
+        x, target = cp.Variable(30), cp.Parameter(30)
+        rows = [random.normal(size=(20, 30)) @ x <= 1, cp.norm1(x) <= 10]
+        problem, count = cp.Problem(cp.Minimize(cp.norm(x - target)), rows), 0
+        for target.value in 2 * random.normal(size=(16, 30)):
+            problem.solve(solver="RLS")
+            count += algorithm(problem) == "active_set"
+        return count
+
+    monkeypatch.setattr(Backoff, "is_due", lambda _: True)
+    damped = successes()
+    monkeypatch.setattr(active_set, "UNDAMPED_STEPS", active_set.MOST_STEPS)
+    assert damped > successes()
+
+
 def test_one_analysis_serves_a_sweep_and_one_factor_an_active_set(monkeypatch):
     problem, first = control(30, 4, 2)
     for first.value in (np.ones(4), 1.1 * np.ones(4), 1.2 * np.ones(4)):

@@ -71,4 +71,6 @@ class RefinedSystem:
 
 
 def _is_same_matrix(first: NewtonSystem, second: NewtonSystem) -> bool:
-    return first.entries is second.entries and bool((first.weights == second.weights).all())
+    if first.entries is not second.entries:
+        return False
+    return bool((first.weights == second.weights).all() and (first.diagonal == second.diagonal).all())
