@@ -5,6 +5,8 @@ import numpy as np
 
 SIZE = 6
 
+HAS_PARAMETER_BOUNDS = not cp.__version__.startswith(("1.7.", "1.8."))
+
 
 class RandomModel:
     """Every variable is in a box, so the model is never unbounded. It may be infeasible."""
@@ -91,7 +93,9 @@ def _chain(m):
 
 
 def _bounded(m):
-    y = m.variable(SIZE, bounds=[-m.weight(SIZE), m.weight()])
+    lower, upper = -m.weight(SIZE), m.weight()
+    y = m.variable(SIZE, bounds=[lower, upper] if HAS_PARAMETER_BOUNDS else None)
+    m.rows += [] if HAS_PARAMETER_BOUNDS else [y >= lower, y <= upper]
     return cp.sum_squares(y - m.x)
 
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sweeps import RandomModel
+from sweeps import HAS_PARAMETER_BOUNDS, RandomModel
 
 from cvxpy_rls.compiler import model, template
 from cvxpy_rls.engine.claims import termination
@@ -103,6 +103,8 @@ PLACES = {
 
 @pytest.mark.parametrize("place", PLACES)
 def test_a_sweep_walks_the_problem_twice(place, walks):
+    if place == "bound" and not HAS_PARAMETER_BOUNDS:
+        pytest.skip("This CVXPY takes only numbers for bounds.")
     shape, build = PLACES[place]
     parameter, random = cp.Parameter(shape, pos=True), np.random.default_rng(1)
     objective, rows = build(cp.Variable(4), parameter)
@@ -152,6 +154,7 @@ def test_a_parameter_that_stays_may_be_inside_an_atom(walks):
     assert problem.solve(solver="RLS") == pytest.approx(24, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")  # as CVXPY before 1.9 checks the value
 def test_a_bound_may_be_infinite_and_finite_in_turn():
     x, limit = cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), [x <= limit])
