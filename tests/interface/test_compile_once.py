@@ -154,7 +154,7 @@ def test_a_parameter_that_stays_may_be_inside_an_atom(walks):
     assert problem.solve(solver="RLS") == pytest.approx(24, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:invalid value")  # as CVXPY before 1.9 checks the value
+@pytest.mark.skipif(not HAS_PARAMETER_BOUNDS, reason="Before CVXPY 1.9, a Parameter must be finite.")
 def test_a_bound_may_be_infinite_and_finite_in_turn():
     x, limit = cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), [x <= limit])
