@@ -47,6 +47,7 @@ ROUND_PATIENCE = 3  # rounds that may pass with no better point
 AHEAD = 100.0
 
 MOST_DESCENT_STEPS = 50
+ALL_DESCENT_STEPS = 120  # in all the rounds; hinge losses that start with no multipliers take about 30
 DESCENT_TOLERANCE = 1e-3
 
 # A round ends when the gradient is this share of the infeasibility.
@@ -73,12 +74,14 @@ def polish(point: KktPoint) -> Polished:
     run = best = _newton_steps(point)
     softness = 1.0
     idle_rounds = 0
+    steps_left = ALL_DESCENT_STEPS
     for _ in range(MOST_ROUNDS):
-        if best.point.residual <= POLISHED or idle_rounds > ROUND_PATIENCE:
+        if best.point.residual <= POLISHED or idle_rounds > ROUND_PATIENCE or not steps_left:
             break
         point = best.point if best.point.residual < point.residual / AHEAD else point
         softness = float(np.clip(min(SOFTNESS * point.residual, SOFTNESS_FALL * softness), *SOFTNESS_LIMITS))
-        point = _augmented_round(point, softness)
+        point, steps = _augmented_round(point, softness, min(MOST_DESCENT_STEPS, steps_left))
+        steps_left -= steps
         run = _newton_steps(point)
         idle_rounds = 0 if run.point.residual < best.point.residual else idle_rounds + 1
         best = run if run.point.residual < best.point.residual else best._replace(system=None)
@@ -127,20 +130,22 @@ def _slopes(point: KktPoint, stage: Atoms) -> Array:
     return np.where(idle, stage.rule.exact(point.arguments[stage])[1], point.slopes[stage])
 
 
-def _augmented_round(start: KktPoint, softness: float) -> KktPoint:
-    """Minimise the augmented Lagrangian, and take its slopes as the next multipliers."""
+def _augmented_round(start: KktPoint, softness: float, most_steps: int) -> tuple[KktPoint, int]:
+    """Minimise the augmented Lagrangian, and take its slopes as the next multipliers. It counts its steps."""
     network, units = start.network, start.units
     centres = {stage: start.slopes[stage] for stage in network.atoms if stage.has_multipliers}
     point = KktPoint(network, units, start.x, centres, softness)
     budget = Budget.of(network, 1.0)
-    for _ in range(MOST_DESCENT_STEPS):
+    steps = 0
+    while steps < most_steps:
         if not max(POLISHED / 10, ROUND_TOLERANCE * point.infeasibility) < point.stationarity < np.inf:
             break
+        steps += 1
         moved = _line_search(point, _descent_direction(point, budget), softness)
         if moved is point:
             break
         point = moved
-    return KktPoint(network, units, point.x, {stage: point.slopes[stage] for stage in centres})
+    return KktPoint(network, units, point.x, {stage: point.slopes[stage] for stage in centres}), steps
 
 
 def _descent_direction(point: KktPoint, budget: Budget) -> Array:
