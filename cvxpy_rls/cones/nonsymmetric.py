@@ -26,10 +26,10 @@ DEGREE = 3
 # δs·δy is the square of the distance from the central path. Below this many times its rounding it has no digits.
 LEAST_OFF_CENTRE = 1e3
 
-# The boundary is sought on grids of this many lengths, each within the last, until it is known to this share.
-GRID = np.arange(1, 9)[:, None] / 8
+# The boundary is sought at these shares of a bracket, each within the last, until it is known to the second share.
+GRID = np.arange(1, 4)[:, None] / 4
 RESOLUTION = 0.004
-MOST_GRIDS = 12
+MOST_GRIDS = 18
 
 HALVINGS = 60
 
@@ -61,12 +61,11 @@ class Barrier(NamedTuple):
         h_p, h_q = dot(h, p), dot(h, q)
         turn = -h * q * self.inverses  # the derivative of h along q
         of_margin = -bend * ((dot(self.bend_rates, q) * h_p + dot(turn, p)) * h + h_p * turn)
-        total = -2 * self.log_weights * p * q * self.inverses**3
+        total = -2 * self.log_weights * p * q * self.inverses * np.square(self.inverses)
         for margin, gradient in zip(self.margins, self.gradients, strict=True):
-            g = gradient / margin
-            g_p, g_q = dot(g, p), dot(g, q)
-            total -= 2 * g_p * g_q * g
-            total -= (bend * (h_p * h_q * g + (g_p * h_q + g_q * h_p) * h) + of_margin) / margin
+            g_p, g_q = dot(gradient, p) / margin, dot(gradient, q) / margin
+            of_gradient = (2 * g_p * g_q + bend * h_p * h_q / margin) / margin
+            total -= of_gradient * gradient + bend * (g_p * h_q + g_q * h_p) / margin * h + of_margin / margin
         return total
 
 
@@ -138,24 +137,31 @@ class _Scaling(Scaling):
         return target * self._shadow + 0.5 * self._barrier.third_derivative(dy, self._hessian.solve(ds))
 
     def longest_steps(self, ds: Array, dy: Array) -> tuple[float, float]:
-        of_s = _longest_step(self._cone.holds_slacks, self._s, ds)
-        return of_s, _longest_step(self._cone.holds_multipliers, self._y, dy)
+        """One length for both, which must stay near the central path together."""
+        of_s = _longest_step(self._cone.holds_slacks, self._s, ds, FULL_STEP)
+        length = _longest_step(self._cone.holds_multipliers, self._y, dy, of_s)
+        return length, length
 
 
-def _longest_step(holds: Callable[[Array, Array | slice], Array], point: Array, step: Array) -> float:
+def _longest_step(holds: Callable[[Array, Array | slice], Array], point: Array, step: Array, most: float) -> float:
     """A cone is convex, so a group that is inside at one length need not be tried at a shorter one."""
-    inside, outside = 0.0, FULL_STEP
+    inside, outside = 0.0, most
     groups = np.flatnonzero(~holds(point + outside * step, slice(None)))
-    for _ in range(MOST_GRIDS if len(groups) else 0):
+    if not len(groups):
+        return most
+    point, step = point.take(groups, axis=1)[:, None], step.take(groups, axis=1)[:, None]
+    for _ in range(MOST_GRIDS):
         lengths = inside + (outside - inside) * GRID
-        is_out = ~holds(point[:, None, groups] + lengths * step[:, None, groups], groups)
-        is_out[-1] = True
-        first = int(is_out.any(axis=1).argmax())
-        inside, outside = lengths[first - 1, 0] if first else inside, lengths[first, 0]
-        groups = groups[is_out[first]]
+        is_in = holds(point + lengths * step, groups)
+        first_out = [*is_in.all(axis=1).tolist(), False].index(False)
+        if first_out > 0:
+            inside = lengths[first_out - 1, 0]
+        if first_out < len(GRID):
+            outside, kept = lengths[first_out, 0], np.flatnonzero(~is_in[first_out])
+            groups, point, step = groups[kept], point.take(kept, axis=2), step.take(kept, axis=2)
         if outside - inside <= RESOLUTION * outside:
             break
-    return inside if len(groups) else outside
+    return inside
 
 
 def bisect(is_above: Callable[[Array], Array], low: Array, high: Array) -> Array:

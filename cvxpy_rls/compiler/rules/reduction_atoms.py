@@ -25,6 +25,9 @@ from cvxpy_rls.sets.simplex import CappedSimplex, Simplex
 # A quadratic form up to this size becomes a sum of squares, which merges with the others that a Python loop made.
 FACTOR_UP_TO = 32
 
+# Of a running maximum. Shorter runs take more layers, and longer ones more rows.
+RUN = 6
+
 
 def _groups(atom: Any) -> Array:
     return grouped(atom.args[0].shape, getattr(atom, "axis", None))
@@ -75,20 +78,27 @@ def _cummax(walk: Walker, atom: Any) -> Affine:
 
 
 def _running_maxima(walk: Walker, atom: Any, function: Affine, shape: tuple[int, ...]) -> Affine:
-    """Down the first axis, by a recurrence on pairs of neighbours: two maxima an entry, in 2 log2(length) layers.
+    """Down the first axis, by a recurrence on runs of entries, which takes two layers for each power of `RUN`.
 
     A recurrence on single entries would take a layer for each, or variables that only bound the atom's value.
     """
-    if shape[0] == 1:
+    length, grid = shape[0], function.positions.reshape(shape[0], -1)
+    if length == 1:
         return function
-    grid = function.positions.reshape(shape)
-    odd, even = grid[1::2], grid[2::2]
-    pairs = largest(walk, [function.take(odd), function.take(grid[::2][: len(odd)])], atom)
-    at_odd = _running_maxima(walk, atom, pairs, odd.shape)
-    parts = [function.take(grid[0]), at_odd]
-    if len(even):
-        parts.append(largest(walk, [function.take(even), at_odd.take(at_odd.positions[: even.size])], atom))
-    return stack(parts).summed(np.concatenate([grid[0], odd, even], axis=None), function.size)
+    width = min(RUN, length)
+    runs = grid[: length - length % width].reshape(-1, width, grid.shape[1])
+    of_runs = largest(walk, [function.take(runs[:, place]) for place in range(width)], atom)
+    at_ends = _running_maxima(walk, atom, of_runs, runs[:, 0].shape)
+
+    # Each other entry's maximum is over its run so far and the end of the last run. Short lists repeat their first.
+    inner = np.flatnonzero((np.arange(length) + 1) % width)
+    run, place = np.divmod(inner, width)
+    both = stack([function, at_ends])
+    ends = function.size + at_ends.positions.reshape(len(runs), -1)
+    before = np.where(run[:, None] > 0, ends[run - 1], grid[inner])
+    pieces = [before, *(grid[inner - np.minimum(back, place)] for back in range(width - 1))]
+    inside = largest(walk, [both.take(piece) for piece in pieces], atom)
+    return stack([at_ends, inside]).summed(np.concatenate([runs[:, -1], grid[inner]], axis=None), function.size)
 
 
 def _geo_mean(walk: Walker, atom: Any) -> Affine:

@@ -18,14 +18,16 @@ class _Groups:
     """Of one block."""
 
     def __init__(self, block: Block, lengths: Array) -> None:
-        self._order = np.argsort(block.of(lengths), axis=0, kind="stable")
-        self.rows = np.take_along_axis(block.of(np.arange(len(lengths))), self._order, axis=0)
+        order = np.argsort(block.of(lengths), axis=0, kind="stable")
+        self.rows = np.take_along_axis(block.of(np.arange(len(lengths))), order, axis=0)
+        entries = np.arange(block.width * order.size).reshape(block.width, block.width, -1)
+        self._root_entries = np.take_along_axis(entries, order[:, None], axis=0)
         self.later, self.earlier = np.tril_indices(block.width, -1)
 
     def eliminate(self, root: Array, weights: Array) -> Array:
         """It puts D into the weights, and returns T's entries below its diagonal."""
-        root = np.take_along_axis(root, self._order[:, None], axis=0)
-        diagonal = np.eye(len(root))[:, :, None] * np.sqrt(weights[self.rows])
+        root = root.take(self._root_entries)
+        diagonal = np.eye(len(root))[:, :, None] * np.sqrt(weights.take(self.rows))
         self.triangle, weights[self.rows] = Elimination.of(np.concatenate([root, diagonal], axis=1))
         return self.triangle[self.later, self.earlier]
 
@@ -57,9 +59,9 @@ class SmallCones:
     def forward(self, bottom: Array) -> Array:
         combined = bottom.copy()
         for groups in self._groups:
-            combined[groups.rows] = times(groups.triangle, bottom[groups.rows])
+            combined[groups.rows] = times(groups.triangle, bottom.take(groups.rows))
         return combined
 
     def back(self, y: Array) -> None:
         for groups in self._groups:
-            y[groups.rows] = transposed_times(groups.triangle, y[groups.rows])
+            y[groups.rows] = transposed_times(groups.triangle, y.take(groups.rows))

@@ -30,6 +30,9 @@ class ColumnwiseLDL:
         identity = np.zeros(len(triangle.columns))
         identity[self._diagonal] = 1.0
         self._upper = sp.csc_matrix((identity, triangle.columns, triangle.starts), shape=(triangle.size,) * 2)
+        # QDLDL would widen the indices at every factor.
+        self._upper.indices, self._upper.indptr = triangle.columns.astype(np.int64), triangle.starts.astype(np.int64)
+        self._lower = self._upper.T
         self._solver: qdldl.Solver | None = None
         self._is_checked = True
 
@@ -39,7 +42,7 @@ class ColumnwiseLDL:
         return np.diff(self._solver.factors()[0].indptr) + 1
 
     def factor(self, values: Array) -> None:
-        self._upper.data = values
+        self._upper.data = self._lower.data = values
         if self._solver is not None:
             self._solver.update(self._upper, upper=True)
             self._is_checked = False
@@ -61,8 +64,6 @@ class ColumnwiseLDL:
         return solution
 
     def _is_suspect(self, solution: Array, right: Array) -> bool:
-        upper = self._upper
-        terms = upper.data * solution[upper.indices]
-        terms[self._diagonal] = 0.0
-        residual = upper @ solution + np.add.reduceat(terms, upper.indptr[:-1]) - right
+        residual = self._upper @ solution + self._lower @ solution - right
+        residual -= self._upper.data[self._diagonal] * solution
         return not np.abs(residual).max() <= SUSPECT_RESIDUAL * np.abs(right).max()
