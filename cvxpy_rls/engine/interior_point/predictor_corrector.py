@@ -16,7 +16,6 @@ import numpy as np
 from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.cones.cone import reciprocal
-from cvxpy_rls.cones.nonnegative import Nonnegative
 from cvxpy_rls.conic_form import Dialect, Iterate
 from cvxpy_rls.engine.conic_algorithm import ConicAlgorithm, State
 from cvxpy_rls.engine.interior_point.embedding import Aim, Direction, EmbeddedSystem
@@ -63,10 +62,9 @@ class InteriorPoint(ConicAlgorithm):
         self._has_two_lengths = self._cone.is_symmetric and not (form.quadratic.nnz or form.softness.any())
         system = System(form, self._cone.blocks, memory)
         one_more = system.costs.solve + costs.interior_point_step(len(form.offsets), 1) / costs.INTERIOR_POINT_SOLVES
-        is_linear = all(isinstance(block.cone, Nonnegative) for block in self._cone.blocks)
-        self._recentrings = (
-            int(min(system.costs.factor / one_more / SOLVES_PER_RECENTRING, MOST_RECENTRINGS)) * is_linear
-        )
+        # A matrix's step lengths cost more than a correction gains.
+        most = 0 if decompositions else MOST_RECENTRINGS
+        self._recentrings = int(min(system.costs.factor / one_more / SOLVES_PER_RECENTRING, most))
         linear_algebra = system.costs.factor + costs.INTERIOR_POINT_SOLVES * system.costs.solve
         return system, linear_algebra + costs.interior_point_step(
             len(form.offsets), len(self._cone.blocks), decompositions

@@ -19,16 +19,43 @@ STRIP = 1 << 16
 
 
 class _Strip(NamedTuple):
-    """A run of the matrices."""
+    """A run of the matrices, each on the rows and columns that it touches."""
 
     run: slice
-    touched: Array  # the rows in which each has entries, padded to one number
-    blocks: Array  # its entries on those rows and columns
+    touched: Array  # (matrices, rows), padded to one number
+    blocks: Array  # (matrices, rows, rows)
 
-    def images(self, matrix: Array) -> Array:
-        """A row with the entries of matrix' F matrix for each."""
+    def images(self, matrix: Array, places: Array) -> Array:
+        """A column for each, with these entries of matrix' F matrix."""
         part = matrix[self.touched]
-        return (part.swapaxes(1, 2) @ (self.blocks @ part)).reshape(len(part), -1)
+        return (part.swapaxes(1, 2) @ (self.blocks @ part)).reshape(len(part), -1).take(places, axis=1).T
+
+
+class _WholeStrip(NamedTuple):
+    """A run in which some matrix touches every row. Side by side, they take a few large products."""
+
+    run: slice
+    blocks: Array  # (side, side, matrices)
+
+    def images(self, matrix: Array, places: Array) -> Array:
+        halves = (matrix.T @ self.blocks.reshape(len(matrix), -1)).reshape(self.blocks.shape)
+        return (matrix.T @ halves).reshape(matrix.size, -1).take(places, axis=0)
+
+
+def _strip(run: slice, side: int, owners: Array, i: Array, j: Array, values: Array) -> _Strip | _WholeStrip:
+    count = run.stop - run.start
+    is_touched = np.zeros((count, side), dtype=bool)
+    is_touched[owners, i] = is_touched[owners, j] = True
+    most = is_touched.sum(axis=1).max()
+    if most == side and count >= side:
+        blocks = np.zeros((side, side, count))
+        blocks[i, j, owners] = blocks[j, i, owners] = values
+        return _WholeStrip(run, blocks)
+    ranks = is_touched.cumsum(axis=1) - 1
+    i, j = ranks[owners, i], ranks[owners, j]
+    blocks = np.zeros((count, most, most))
+    blocks[owners, i, j] = blocks[owners, j, i] = values
+    return _Strip(run, np.argsort(~is_touched, axis=1, kind="stable")[:, :most], blocks)
 
 
 class InnerProducts:
@@ -38,12 +65,12 @@ class InnerProducts:
         places = np.arange(table.shape[0]).repeat(np.diff(table.indptr))
         is_upper = places // side <= places % side
         members, owners, counts = np.unique(table.indices[is_upper], return_inverse=True, return_counts=True)
-        order = np.argsort(-counts, kind="stable")
+        classes = np.log2(counts) // 2  # each a power of four in the count
+        order = np.argsort(-classes, kind="stable")
         self.members, self._counts = members[order], counts[order]
         self._owners = np.argsort(order)[owners]
         self._places, self._values = places[is_upper], table.data[is_upper]
-        # Only the counts at which a new power of four begins are tried as splits.
-        splits = np.flatnonzero(np.diff(np.log2(self._counts) // 2, prepend=np.inf, append=-np.inf))
+        splits = np.flatnonzero(np.diff(classes[order], prepend=np.inf, append=-np.inf))
         self.cost, self._full = min((self._cost(split), split) for split in splits.tolist())
 
     def _cost(self, full: int) -> float:
@@ -78,27 +105,21 @@ class InnerProducts:
         return self._triangles(self._full)
 
     @cached_property
-    def _full_strips(self) -> list[_Strip]:
+    def _full_strips(self) -> list[_Strip | _WholeStrip]:
         return self._strips(self._full)
 
     @cached_property
-    def _all_strips(self) -> list[_Strip]:
+    def _all_strips(self) -> list[_Strip | _WholeStrip]:
         return self._strips(len(self.members))
 
-    def _strips(self, count: int) -> list[_Strip]:
+    def _strips(self, count: int) -> list[_Strip | _WholeStrip]:
         side, strips = self.side, []
-        for top in range(0, count, height := max(4 * STRIP // side**2, 1)):
+        for top in range(0, count, height := max(STRIP // side**2, 1)):
             run = slice(top, min(top + height, count))
             kept = (self._owners >= run.start) & (self._owners < run.stop)
             owners = self._owners[kept] - top
             i, j = np.divmod(self._places[kept], side)
-            is_touched = np.zeros((run.stop - top, side), dtype=bool)
-            is_touched[owners, i] = is_touched[owners, j] = True
-            ranks, most = is_touched.cumsum(axis=1) - 1, is_touched.sum(axis=1).max()
-            i, j = ranks[owners, i], ranks[owners, j]
-            blocks = np.zeros((len(ranks), most, most))
-            blocks[owners, i, j] = blocks[owners, j, i] = self._values[kept]
-            strips.append(_Strip(run, np.argsort(~is_touched, axis=1, kind="stable")[:, :most], blocks))
+            strips.append(_strip(run, side, owners, i, j, self._values[kept]))
         return strips
 
     def packed_images(self, root: Array) -> Array:
@@ -106,7 +127,7 @@ class InnerProducts:
         i, j = np.triu_indices(self.side)
         rows = np.empty((len(self.members), len(i)))
         for strip in self._all_strips:
-            rows[strip.run] = strip.images(root).take(i * self.side + j, axis=1)
+            rows[strip.run] = strip.images(root, i * self.side + j).T
         rows *= np.where(i == j, 1.0, math.sqrt(2))
         return rows
 
@@ -122,9 +143,10 @@ class InnerProducts:
         products = np.empty((count, count))
         for strip in self._full_strips:
             places, rows = self._all
-            products[:, strip.run] = rows @ strip.images(mean).take(places, axis=1).T
+            images, later = strip.images(mean, places), slice(strip.run.start, None)
+            part = rows[later] @ images if isinstance(rows, np.ndarray) else (rows @ images)[later]
+            products[later, strip.run], products[strip.run, later] = part, part.T
         if full < count:
-            products[:full, full:] = products[full:, :full].T
             products[full:, full:] = self._by_places(mean)
         return products
 
