@@ -153,7 +153,7 @@ def _longest_step(holds: Callable[[Array, Array | slice], Array], point: Array, 
     for _ in range(MOST_GRIDS):
         lengths = inside + (outside - inside) * GRID
         is_in = holds(point + lengths * step, groups)
-        first_out = [*is_in.all(axis=1).tolist(), False].index(False)
+        first_out = int(np.append(is_in.all(axis=1), False).argmin())
         if first_out > 0:
             inside = lengths[first_out - 1, 0]
         if first_out < len(GRID):

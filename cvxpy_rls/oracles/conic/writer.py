@@ -108,7 +108,10 @@ class ConicWriter:
 
     def add_quadratic(self, u: Function, matrix: Matrix) -> None:
         rows = u.to_sparse()
-        self._quadratics.append(rows.T.tocsr() @ (sp.csr_array(matrix) @ rows))
+        if isinstance(matrix, np.ndarray) and (np.diff(rows.indptr) == 1).all() and (np.diff(rows.indices) > 0).all():
+            self._quadratics.append(_placed(matrix * rows.data * rows.data[:, None], rows.indices, rows.shape[1]))
+        else:
+            self._quadratics.append(rows.T.tocsr() @ (sp.csr_array(matrix) @ rows))
 
     def add_smooth(self, function: Elementwise, u: Function, weights: Array) -> Reader:
         return self._add(_Rows(Free(), u, weights=weights, smooth=function))
@@ -269,3 +272,11 @@ def _smooth_term(function: Elementwise, sizes: Array, weights: Array) -> SmoothT
         return weights * values, weights * sizes * slopes, weights * np.square(sizes) * curvatures
 
     return SmoothTerm(derivatives, function.is_singular, STRIDE * (function.bend or math.inf) / sizes)
+
+
+def _placed(matrix: Array, places: Array, size: int) -> sp.csr_array:
+    """A dense matrix on these rising rows and columns, in a fraction of the time of two sparse products."""
+    starts = np.append(0, np.bincount(places, minlength=size).cumsum() * len(places))
+    placed = sp.csr_array((matrix.ravel(), np.tile(places, len(places)), starts), shape=(size, size))
+    placed.eliminate_zeros()
+    return placed
