@@ -67,6 +67,9 @@ class Node(Record):
     def size(self) -> int:
         return self.groups
 
+    def group_means(self, flat: Array) -> Array:
+        return flat if self.width == 1 else self.grouped(flat).sum(axis=0) / self.width
+
     def grouped(self, flat: Array) -> Array:
         return flat.reshape(*flat.shape[:-1], self.width, self.groups)
 

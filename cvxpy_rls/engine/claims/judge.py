@@ -11,6 +11,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.batched import RegionDuals
 from cvxpy_rls.engine.claims import termination
+from cvxpy_rls.engine.claims.challenge import EXACT
 from cvxpy_rls.engine.claims.entries import imbalance
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound, Ending
 from cvxpy_rls.protocol import EXCLUDED_RADIUS, ROUNDING, Check, Duals, Minorant, Point, Problem, excluded_radius
@@ -144,9 +145,12 @@ class Judge:
         """A round's answer. One that would pass is judged again, on a fresh evaluation of the point to be returned."""
         problem, eps, bound = self._problem, self._eps, evidence.bound
         _, point, duals = evidence.candidate
-        answer = self._answer(problem.check(point), bound, problem.multipliers(point, duals))
-        if answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
-            answer = self._confirmed(self._answer(self._settled(point.x), bound, answer.multipliers))
+        multipliers = problem.multipliers(point, duals)
+        # The first look only saves the fresh evaluation, which an exact Newton step is all but sure to need.
+        is_exact = not evidence.is_smoothed and bound.stationarity <= EXACT
+        answer = None if is_exact else self._answer(problem.check(point), bound, multipliers)
+        if answer is None or answer.error <= eps or math.isinf(answer.check.objective + answer.check.violation):
+            answer = self._confirmed(self._answer(self._settled(point.x), bound, multipliers))
         answer = answer._replace(algorithm=evidence.algorithm)
         self.wanted_share = 1.0
         if answer.error <= termination.INACCURATE_WITHIN * eps and not problem.constant_objective:

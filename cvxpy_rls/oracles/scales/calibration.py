@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array, random_numbers, without_outliers
+from cvxpy_rls.arrays import Array, norm, random_numbers, without_outliers
 from cvxpy_rls.atoms.rule import Smoothing
 from cvxpy_rls.oracles.program import Program
 from cvxpy_rls.oracles.scales.equilibration import equilibrate
@@ -74,8 +74,7 @@ def calibrate(
         return node.rule.smoothed(u, 0.0, softenings[index].mu * blunt)
 
     def slopes_at(sweep: Sweep, count: int) -> Array:
-        seeds = [tape.seed(weights) for weights in np.eye(count, program.functions + 2)]
-        return np.array([np.linalg.norm(f.get(0, 0.0) * scale) for f in tape.reverse(sweep.gradients, seeds)])
+        return np.array([norm(f.get(0, 0.0) * scale) for f in tape.reverse(sweep.gradients, tape.seeds[:count])])
 
     reach = tame_length(tape, start, probe, reach, kernel)
     softenings.clear()
@@ -118,7 +117,7 @@ def calibrate(
 
 def _coefficients(tape: Tape) -> float:
     """The sum of those of the objective's terms. Unlike a slope, it is small in a small objective at any scale."""
-    return sum(np.abs(weights).sum() for weights in tape.seed(np.eye(tape.outputs.size)[0]).values()) or 1.0
+    return sum(np.abs(weights).sum() for weights in tape.seeds[0].values()) or 1.0
 
 
 def is_alike(first: Calibration, second: Calibration) -> bool:

@@ -56,14 +56,14 @@ def equilibrate(tape: Tape, start: Affines) -> Array:
 
 def _in_unit_rows(tape: Tape, node: Node, squares: Array) -> Array:
     """The columns' squared norms in a constraint's node, once its rows are scaled to unit norm."""
-    rows = node.grouped(row_squares(tape, node.layer, squares)).mean(axis=0)
+    rows = node.group_means(row_squares(tape, node.layer, squares))
     # A bound fits any scale, but the entries of one cone belong together.
     weights = node.grouped(_spread(node, node.width > 1 or np.logical_not(node.lone))) * inverse(rows)
     return column_squares(tape, node.layer.linear, weights.reshape(-1), exact=True)
 
 
 def _spread(node: Node, mask: Array | bool) -> Array:
-    return mask * np.ones(node.layer.size)
+    return np.full(node.layer.size, mask, dtype=float)
 
 
 def _first_squares(tape: Tape, start: Affines, atoms: dict[int, Array], regularisers: dict[int, Array]) -> Array:

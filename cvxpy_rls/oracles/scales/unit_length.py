@@ -105,7 +105,7 @@ def _curved_votes(program: Program, start: Affines, probe: Affines, length: floa
 
 def group_norms(tape: Tape, node: Node, scale: Array) -> Array:
     """The typical change of a first-layer node's entries, in each group, under a random move of this scale."""
-    return np.sqrt(node.grouped(row_squares(tape, node.layer, np.square(scale))).mean(axis=0))
+    return np.sqrt(node.group_means(row_squares(tape, node.layer, np.square(scale))))
 
 
 def _rms(values: Array) -> float:
