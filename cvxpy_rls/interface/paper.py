@@ -22,7 +22,7 @@ MOST_PROX_ROWS = 200
 def solve_paper(
     model: Model, form: Penalised, oracle: SmoothedOracle, x: Array, driver: Driver
 ) -> tuple[Result, Multipliers | None]:
-    """The default method's form and oracle give the scales and judge the answer."""
+    """The penalised form and oracle give the scales and judge the answer."""
     projected = project(model)
     if driver.settings.fom == "prox_linear":
         _require_smooth(projected)
@@ -57,7 +57,7 @@ def _require_smooth(form: Projected) -> None:
 
 
 def _by_row(model: Model, form: Penalised, functions: Array, nodes: dict[int, Array]) -> Array:
-    """A quantity that the default method's form keeps by function and by node, in the order of the constraints."""
+    """A quantity that the penalised form keeps by function and by node, in the order of the constraints."""
     parts = [np.zeros(0)]
     for constraint in model.constraints:
         if constraint in form.functions:

@@ -1,4 +1,4 @@
-"""The default method's form of a model: a few constraints in P, and a penalty on each of the others."""
+"""The quasi-Newton steps' form of a model: a few constraints in P, and a penalty on each of the others."""
 
 import numpy as np
 

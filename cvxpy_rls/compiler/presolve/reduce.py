@@ -67,7 +67,7 @@ _ATOMS = (
     compositions.drop_inner_sizes,
 )
 
-# Only the default method gains from more rows or variables.
+# The paper's methods gain nothing from more rows or variables.
 _FOR_DEFAULT: Stages = (
     (running_sums.lift_products, running_sums.lift_rows, write_out_thin_columns),
     (*_REMOVALS, merge_cones),

@@ -46,12 +46,10 @@ STEP_RANGE = 1e3
 # The prox-linear method has met the limit of rounding after this many rounds with no restart and no improvement.
 STALL_ROUNDS = 500
 
-NO_TEST = " The subgradient method has no multipliers with which to test a point; the default method does."
+NO_TEST = " The subgradient method has no multipliers with which to test a point; the default fom does."
 NO_POINT = " No point within eps of feasible was found; there may be none."
 NO_START = Ending("user_limit", "No point was found at which every function is finite. Give the variables such values.")
-FALLING = Ending(
-    "user_limit", "The objective kept falling. If the problem is unbounded, the default method can prove it."
-)
+FALLING = Ending("user_limit", "The objective kept falling. If the problem is unbounded, the default fom can prove it.")
 
 
 def solve_batched(
@@ -98,7 +96,7 @@ def _require_memory(problem: Batched, settings: Settings, copies: int) -> None:
         fewer = f"Pass copies={int(MOST_BYTES // each)} or fewer, or use" if each <= MOST_BYTES else "Use"
         raise MemoryError(
             f"fom={settings.fom!r} would take {copies * each / 1e9:.3g} GB for {copies} copies, and its limit is "
-            f"{MOST_BYTES / 1e9:g} GB. {fewer} the default method."
+            f"{MOST_BYTES / 1e9:g} GB. {fewer} the default fom."
         )
 
 

@@ -11,12 +11,17 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_rls import costs
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.cones.semidefinite import MatrixScaling
 from cvxpy_rls.conic_form import Block
 from cvxpy_rls.linalg.kkt.core_factor import CoreFactor, Part
 from cvxpy_rls.linalg.kkt.schur import Schur
-from cvxpy_rls.linalg.kkt.sparse_factor import Costs
+from cvxpy_rls.linalg.kkt.sparse_factor import Costs, SolveBoth, SparseFactor
+from cvxpy_rls.linalg.square_root import triangular_root
+
+# A sparse factor is analysed only where the dense core costs this many times what the matrices' own variables would.
+DEAR_CORE = 50.0
 
 # From top and bottom to z, y and, on the matrices' rows, W y.
 SolveWithMatrices: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
@@ -29,24 +34,62 @@ def _split(blocks: Sequence[Block], count: int) -> tuple[Array, Array]:
     return np.flatnonzero(is_inside), np.flatnonzero(~is_inside)
 
 
+class _SparseCore:
+    """Stands in for a dense core where the rest of the model is large and sparse.
+
+    The Schur complement R'R joins one sparse factor as the rows R, of unit weight.
+    """
+
+    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, members: Array, memory: float) -> None:
+        count, self._given = len(members), matrix
+        self.places = np.arange(count)
+        self._upper = np.triu_indices(count)
+        entries = np.ones(len(self._upper[0])), (self._upper[0], members[self._upper[1]])
+        self._matrix = sp.vstack([matrix, sp.csr_array(entries, shape=(count, matrix.shape[1]))], format="csr")
+        self._factor = SparseFactor(quadratic, self._matrix, memory)
+        self.costs = self._factor.estimate()
+
+    def factor(self, diagonal: Array, weights: Array, complement: Array) -> SolveBoth:
+        count = len(complement)
+        self._matrix.data[:] = np.append(self._given.data, triangular_root(complement)[self._upper])
+        solve_all = self._factor.factor(diagonal, np.append(weights, np.ones(count)))
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            z, y = solve_all(top, np.append(bottom, np.zeros(count)))
+            return z, y[: len(bottom)]
+
+        return solve
+
+
 class FewVariables:
     """For matrices that few variables make up, as in a linear matrix inequality: they join those variables' block."""
 
-    def __init__(self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, blocks: Sequence[Block]) -> None:
+    def __init__(
+        self, quadratic: sp.csr_array, matrix: sp.csr_array, is_hard: Array, blocks: Sequence[Block], memory: float
+    ) -> None:
         self._inside, self._outside = _split(blocks, matrix.shape[0])
         self._matrix = matrix
         self._table = matrix[self._inside]
         self._rest = Part(Part.places(matrix)[self._outside])
         self.schur = Schur(blocks, self._table)
-        self._core = CoreFactor(quadratic, self._rest.of(matrix), is_hard[self._outside], variables=self.schur.members)
+        rest, members = self._rest.of(matrix), self.schur.members
+        self._core: CoreFactor | _SparseCore = CoreFactor(quadratic, rest, is_hard[self._outside], variables=members)
+        if self._core.costs.factor > DEAR_CORE * (costs.cholesky(len(members)) + costs.SPARSE_SETUP):
+            sparse = _SparseCore(quadratic, rest, members, memory)
+            if sparse.costs.factor < self._core.costs.factor:
+                self._core, self.schur.orthogonal_bytes = sparse, math.inf
         self.costs = _with(self._core.costs, self.schur)
 
     def factor(self, diagonal: Array, weights: Array, scalings: list[MatrixScaling]) -> SolveWithMatrices:
         self._rest.of(self._matrix)
         roots = [scaling.inverse_mean_root for scaling in scalings]
-        transposed = self._table.T
-        schur = self.schur.at(roots, self._core.places, 1.0, diagonal[0])
-        solve_core = self._core.factor(diagonal, weights[self._outside], schur.solver)
+        transposed, places = self._table.T, self._core.places
+        schur = self.schur.at(roots, places, 1.0, diagonal[0])
+        if isinstance(self._core, CoreFactor):
+            solve_core = self._core.factor(diagonal, weights[self._outside], schur.solver)
+        else:
+            complement = schur.added_to(np.zeros((len(places), len(places))))
+            solve_core = self._core.factor(diagonal, weights[self._outside], complement)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
             y, scaled = np.empty(len(bottom)), np.zeros(len(bottom))

@@ -53,13 +53,16 @@ class GramFactor:
         self._sign, self._regularisation = sign, regularisation
 
     def solver(self, core: Array) -> Solve:
+        return symmetric_solver(self.added_to(core))
+
+    def added_to(self, core: Array) -> Array:
         for products, root in zip(self._schur.products, chain(*self._roots), strict=True):
             where = self._places[products.members]
             if len(where) and np.array_equal(where, np.arange(len(core))):
                 core += self._sign * products(root @ root.T)
             elif len(where):
                 core[where[:, None], where] += self._sign * products(root @ root.T)
-        return symmetric_solver(core)
+        return core
 
     def times(self, values: Array) -> Array:
         """M V M."""

@@ -38,7 +38,7 @@ LEAST_FILL = 4.0
 # Where the analysis of a sparse factor costs more than this, a dense core is priced first, and may make it needless.
 QUICK_ANALYSIS = 4e7
 
-# So many matrices of at most so many entries are small cones: a Schur complement would be dense, and loop over them.
+# In a model with rows enough for so many of them, matrices of at most so many entries are small cones.
 MANY_MATRICES = 20
 SMALL_MATRIX = 25
 
@@ -56,8 +56,11 @@ class System:
     def __init__(self, form: ConicForm, scaled: Sequence[Block], memory: float) -> None:
         """W is diagonal but on the `scaled` blocks. A factor that needs more bytes than `memory` costs infinity."""
         self._size, self._blocks, self._memory = len(form.costs), scaled, memory
-        self._is_small = [_is_small(block) for block in scaled]
-        self._is_matrix = [bool(block.cone and block.cone.is_matrix) and not _is_small(block) for block in scaled]
+        self._is_small = [_is_small(block, len(form.offsets)) for block in scaled]
+        self._is_matrix = [
+            bool(block.cone and block.cone.is_matrix) and not is_small
+            for block, is_small in zip(scaled, self._is_small, strict=True)
+        ]
         small, matrices = list(compress(scaled, self._is_small)), list(compress(scaled, self._is_matrix))
         self._small = SmallCones(form.matrix, small) if small else None
         self._matrix, self._border, self._signs = _bordered(self._small.matrix if self._small else form.matrix, scaled)
@@ -121,11 +124,11 @@ class System:
         return Solution(z[: self._size], y, scaled)
 
 
-def _is_small(block: Block) -> bool:
+def _is_small(block: Block, rows: int) -> bool:
     if block.cone is None:
         return False
-    groups = (block.rows.stop - block.rows.start) // block.width
-    return block.cone.is_small or (block.cone.is_matrix and block.width <= SMALL_MATRIX and groups >= MANY_MATRICES)
+    is_narrow = block.width <= SMALL_MATRIX and rows >= MANY_MATRICES * block.width
+    return block.cone.is_small or (block.cone.is_matrix and is_narrow)
 
 
 def cheapest_factor(
@@ -143,7 +146,7 @@ def _options(
 ) -> list[tuple[Costs, Factorisation]]:
     if matrices:
         by_rows = FewRows(quadratic, matrix, is_hard, matrices)
-        by_variables = FewVariables(quadratic, matrix, is_hard, matrices)
+        by_variables = FewVariables(quadratic, matrix, is_hard, matrices, memory)
         return [(by_rows.costs, by_rows), (by_variables.costs, by_variables)]
     if quadratic.nnz > max(matrix.nnz, quadratic.shape[0] ** 2 / 4):  # dense, whatever the order
         core = CoreFactor(quadratic, matrix, is_hard)

@@ -39,7 +39,7 @@ class ColumnwiseLDL:
     def count_by_trial(self) -> Array:
         """The entries in each column, from a factor of the identity in this pattern. It comes before any other."""
         self._solver = qdldl.Solver(self._upper, upper=True)
-        return np.diff(self._solver.factors()[0].indptr) + 1
+        return np.diff(self.factors()[0].indptr) + 1
 
     def factor(self, values: Array) -> None:
         self._upper.data = self._lower.data = values
@@ -52,13 +52,18 @@ class ColumnwiseLDL:
         except RuntimeError as error:
             raise ZeroPivot(str(error)) from None
 
+    def factors(self) -> tuple[sp.csc_matrix, Array, Array]:
+        """A copy of L below its diagonal, D, and the order of elimination."""
+        assert self._solver is not None
+        return self._solver.factors()
+
     def solve(self, right: Array) -> Array:
         assert self._solver is not None
         solution = self._solver.solve(right)
         # QDLDL's `update` stops at a zero pivot in silence. Reading the pivots copies the whole factor, so that is
         # done only where the first solve gives cause. A right-hand side of zeros shows nothing.
         if not self._is_checked and right.any():
-            if self._is_suspect(solution, right) and not self._solver.factors()[1].all():
+            if self._is_suspect(solution, right) and not self.factors()[1].all():
                 raise ZeroPivot("A pivot of a sparse factor is zero.")
             self._is_checked = True
         return solution

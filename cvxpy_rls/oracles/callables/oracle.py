@@ -36,7 +36,7 @@ KINK_SIZE = 1e-7
 
 
 class KinkFound(Exception):
-    """The functions are not smooth, which the default method needs them to be. `x` is where the search began."""
+    """The functions are not smooth, which quasi-Newton steps need them to be. `x` is where the search began."""
 
     def __init__(self, x: Array) -> None:
         self.x = x

@@ -1,4 +1,4 @@
-"""Infeasibility and unboundedness with their certificates, and the levels of the default method."""
+"""Infeasibility and unboundedness with their certificates, and the levels of the level-set method."""
 
 import cvxpy as cp
 import numpy as np

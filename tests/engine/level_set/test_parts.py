@@ -1,4 +1,4 @@
-"""The parts of the default method, each alone, on stand-ins for the problem."""
+"""The parts of the level-set method, each alone, on stand-ins for the problem."""
 
 from types import SimpleNamespace as Stub
 
