@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.conic_form import ConicForm, Dialect, Recovered
-from cvxpy_rls.oracles.conic.prices import objective_stages, prices_of, summed_stages
+from cvxpy_rls.oracles.conic.prices import objective_stages, prices_of, read_groups, summed_stages
 from cvxpy_rls.oracles.conic.reading import read_tangents
 from cvxpy_rls.oracles.conic.writer import ConicWriter
 from cvxpy_rls.oracles.curvature.gram import gram
@@ -68,6 +68,7 @@ def write_conic_form(
     writer = ConicWriter(tape.variables + added)
     blocks = [writer.variables(scale)]
     idle = set() if tightening.objective else objective_stages(tape)
+    is_read = read_groups(tape, tightening.objective)
     epigraphs: dict[int, Epigraph] = {}
     for index, stage in enumerate(tape.stages):
         checkpoint()
@@ -83,8 +84,11 @@ def write_conic_form(
             height = stage.map.shape[1]
             blocks.append(stack([_times(stage.map, u[top : top + height]) for top in range(0, u.shape[0], height)]))
             continue
+        if stage.role is Role.ATOM and not is_read[index].any():
+            blocks.append(writer.constant(np.zeros(stage.groups)))
+            continue
         if stage.role is Role.ATOM:
-            epigraphs[index] = _atom(writer, stage, u, prices[index], dialect)
+            epigraphs[index] = _where_read(writer, stage, u, prices[index], is_read[index], dialect)
         else:
             if index in tightening.rows:
                 u = u + writer.constant(np.broadcast_to(tightening.rows[index], (stage.width, stage.groups)).ravel())
@@ -147,6 +151,21 @@ def _written(writer: ConicWriter, layer: Layer, blocks: list[Function]) -> Funct
     return total(shares)
 
 
+def _where_read(
+    writer: ConicWriter, node: Node, u: Function, prices: Array, is_read: Array, dialect: Dialect
+) -> Epigraph:
+    """The cones of a group with no weight would take a share of its domain's multiplier, which no tangent could show.
+
+    Such a group is left out, and borrows a neighbour's tangent.
+    """
+    if is_read.all():
+        return _atom(writer, node, u, prices, dialect)
+    entries = np.flatnonzero(np.tile(is_read, node.width))
+    value, reading, weight = _atom(writer, node, u[entries], prices[is_read], dialect)
+    places = np.maximum(np.cumsum(is_read) - 1, 0)
+    return Epigraph(value[places], lambda y: reading(y)[:, places], weight and (lambda y: weight(y)[places]))
+
+
 def _atom(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:
     rule, is_priced = node.rule, prices > 0
     if isinstance(rule, Support) and not dialect.has_kinks:
@@ -161,7 +180,7 @@ def _atom(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: 
 
 def _in_two_parts(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:
     """For a node that holds both atoms that only the objective reads and others."""
-    grid = node.grouped(np.arange(node.layer.size))
+    grid = np.arange(u.shape[0]).reshape(node.width, -1)
     parts = [np.flatnonzero(prices > 0), np.flatnonzero(prices <= 0)]
     halves = [_atom(writer, node, u[grid[:, part].reshape(-1)], prices[part], dialect) for part in parts]
     order = np.argsort(np.concatenate(parts))

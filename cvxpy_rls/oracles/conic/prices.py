@@ -5,7 +5,7 @@ import numpy as np
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.smooth import Square
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
-from cvxpy_rls.oracles.tape import Product, Tape
+from cvxpy_rls.oracles.tape import Layer, Product, Role, Tape
 
 # Squares go into a Gram matrix where their rows have this many times its entries.
 TALL = 4
@@ -24,6 +24,25 @@ def prices_of(tape: Tape) -> dict[int, Array]:
         index: np.maximum(seed.get(index + 1, np.zeros(node.groups)), 0.0) * (reads.get(index + 1, 0.0) == 0)
         for index, node in tape.nodes.items()
     }
+
+
+def read_groups(tape: Tape, objective: float) -> dict[int, Array]:
+    """By stage, whether any function depends on each group, given the objective's weight. A zero weight does not."""
+    reads: dict[int, Array] = {}
+
+    def read(layer: Layer, readers: Array) -> None:
+        for block, rows, columns, matrix in layer.nonlinear:
+            tape.accumulate(reads, block, columns, matrix.squared_adjoint(readers[rows or slice(None)]))
+
+    read(tape.outputs, np.append(objective, np.ones(tape.outputs.size - 1)))
+    is_read = {}
+    for index, stage in reversed(list(enumerate(tape.stages))):
+        is_read[index] = reads.get(index + 1, np.zeros(stage.size)) > 0
+        if isinstance(stage, Product):
+            read(stage.layer, np.full(stage.layer.size, float(is_read[index].any())))
+        elif stage.layer.nonlinear:
+            read(stage.layer, np.tile((is_read[index] | (stage.role is not Role.ATOM)).astype(float), stage.width))
+    return is_read
 
 
 def summed_stages(tape: Tape, jacobians: Jacobians) -> set[int]:
