@@ -31,9 +31,9 @@ PROMISING = 1e-3
 HEADWAY = 0.8
 
 # The judge is shown the multipliers once they exclude every point within this many typical moves, and again each time
-# that their reach has grown by the second factor.
-FIRST_RADIUS = 1e8
-RADIUS_GROWTH = 1e3
+# that their reach has grown by the second factor. Near 1e8 the regularisation starts to hold them back and blur them.
+FIRST_RADIUS = 1e6
+RADIUS_GROWTH = 30.0
 
 
 def in_time(work: Callable[[], T], cost: float, out_of_time: Callable[[], bool]) -> T:

@@ -23,8 +23,9 @@ HORIZON = 1e40
 # zero. Under a square, an interior point's slopes fall only like the root of its distance.
 NEARLY_FLAT = (1e-6, 1e-3)
 
-# Entries below one of these shares of the largest may be what the variables that stay behind have moved.
-STAYED_BEHIND = (1e-15, 1e-12, 1e-9, 1e-6)
+# Entries below one of these shares of the largest may be what the variables that stay behind have moved. Under a
+# paraboloid, they move like the root of the largest.
+STAYED_BEHIND = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)
 
 # On the second half of the way it must fall by this share of the first half's fall, unlike a root or a logarithm.
 STEADY = 0.99
