@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from judges import algorithms, assert_agrees, solve_with_clarabel
+from judges import VERSION, algorithms, assert_agrees, solve_with_clarabel
 from numpy.testing import assert_allclose
 from test_atoms import NESTED, NONLINEAR, build, cases, gram, numbers
 
@@ -121,6 +121,8 @@ def entropy_of_a_state():
 
 
 def relative_entropy_of_states():
+    if VERSION < (1, 9):
+        pytest.skip("CVXPY's own value of it holds only for a trace of 1")
     first, second = cp.Variable((2, 2), symmetric=True), cp.Variable((2, 2), symmetric=True)
     return cp.quantum_rel_entr(first + 2 * np.eye(2), second + 2 * gram(2))
 
