@@ -42,7 +42,7 @@ class EmbeddedSystem:
     def __init__(
         self, newton: NewtonSystem, iterate: Iterate, kappa: float, residuals: Sides, product: float, affine_side: Array
     ) -> None:
-        """`product` is s·y, and the affine side is the complementarity of a step that would take that to zero."""
+        """`product` is s·y above its final value, and the affine side is the complementarity that would remove it."""
         self._newton, self._iterate, self._kappa = newton, iterate, kappa
         self._residuals, self._affine_side = residuals, affine_side
         # The gap's equation magnifies the errors of each solve, so where rounding is felt they are all refined.

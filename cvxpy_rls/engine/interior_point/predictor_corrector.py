@@ -94,7 +94,8 @@ class InteriorPoint(ConicAlgorithm):
         product = cone.product(iterate.s, iterate.y)
         residuals = Sides(state.residuals.dual, state.residuals.primal)
         self._newton.factor(scaling, _tolerances(state, product))
-        system = EmbeddedSystem(self._newton, iterate, self._kappa, residuals, product, scaling.affine_side())
+        gap = product + cone.log_excess(iterate.s, iterate.y)
+        system = EmbeddedSystem(self._newton, iterate, self._kappa, residuals, gap, scaling.affine_side())
 
         predictor = system.predictor()
         reach = self._lengths(scaling, predictor, 1.0)

@@ -41,8 +41,10 @@ def cold_start(form: ConicForm, cone: ProductCone, newton: NewtonSystem) -> Iter
     known = np.where(form.softness > 0, of_squares, slopes)
     y = known + newton.solve(Sides(form.costs + form.quadratic @ z + form.transposed @ known, zeros), zeros).y
 
+    # The central path comes down to the logarithms' weights from above.
+    heaviest = max((float(block.logs.max()) for block in cone.blocks if block.logs is not None), default=0.0)
     for v in (s, y):
-        shift = max(1.5 * _depth(cone, v), LEAST_SHIFT)
+        shift = max(1.5 * _depth(cone, v), LEAST_SHIFT, heaviest**0.5)
         v[is_cone & ~is_symmetric] = 0.0
         v += shift * centre
     if (product := (s * is_cone) @ y) > 0:  # each side moves further in, so that no product is far below the mean
