@@ -142,10 +142,17 @@ def test_the_centre_is_on_the_central_path(name):
 def test_the_longest_steps_end_on_the_boundary(name, random):
     points = pair(name, random)
     steps = [direction(name, random) * np.abs(point).max(axis=0) * 3 for point in points]
-    lengths = CONES[name][0].scaling(*points).longest_steps(*steps)
-    for margin, point, step, length in zip((slack_margin, multiplier_margin), points, steps, lengths, strict=True):
-        assert (margin(name, point + (1 - 1e-9) * length * step) > 0).all()
-        assert not (margin(name, point + 1.02 * length * step) > 0).all()
+    cone, margins = CONES[name][0], (slack_margin, multiplier_margin)
+    lengths = np.array(cone.scaling(*points).longest_steps(*steps))
+    if not cone.is_symmetric:  # both sides take the shorter step, so only that is sought
+        lengths[:] = lengths.min()
+
+    def are_inside(share):
+        sides = zip(margins, points, steps, share * lengths, strict=True)
+        return [(margin(name, point + length * step) > 0).all() for margin, point, step, length in sides]
+
+    assert all(are_inside(1 - 1e-9))
+    assert not (any if cone.is_symmetric else all)(are_inside(1.02))
 
 
 @every_cone
