@@ -13,6 +13,9 @@ from cvxpy_rls.protocol import Factor
 from cvxpy_rls.sets.balls import Ball
 from cvxpy_rls.sets.base import Blocks
 
+# A kept Gram matrix takes its changes as dense rows. At half this density, a fresh sparse one was twice as fast.
+UPDATED_DENSITY = 0.1
+
 
 class NodeTerm:
     cost = 0.0
@@ -20,6 +23,7 @@ class NodeTerm:
     def __init__(self, tape: Tape, sweep: Sweep, rows: Rows, index: int, blocks: Blocks, width: float) -> None:
         self._tape, self._sweep, self._rows, self._index, self._blocks = tape, sweep, rows, index, blocks
         self._node = node = tape.nodes[index]
+        self._is_dense = width >= UPDATED_DENSITY * tape.variables
         self._curved = int(np.count_nonzero(blocks.diagonal != 0))  # NumPy scans booleans many times faster
         self.shapes: list[tuple[int, float]] = [(self._curved, width)]
         if blocks.weights is not None:
@@ -42,7 +46,8 @@ class NodeTerm:
         blocks, rows, index = self._blocks, self._rows, self._index
         sampled, kept = most_rows is not None and self._curved > 1.5 * most_rows, None
         # The weights of squares and of a norm change all together, so their Gram matrix, made once, beats any sample.
-        if most_rows is not None and (not sampled or self._node.rule in (Square(), Support(Ball()))):
+        is_steady = self._node.rule in (Square(), Support(Ball()))
+        if most_rows is not None and (is_steady or (self._is_dense and not sampled)):
             kept = rows.kept_gram(index, blocks.diagonal.reshape(-1))
         if most_rows is not None and (sampled := sampled and kept is None):
             blocks = _sampled(blocks, most_rows, rows.leverage(index))
@@ -88,8 +93,11 @@ def _sampled(blocks: Blocks, rows: int, leverage: Array | None) -> Blocks:
 
 def multiplicities(importance: Array, count: int) -> Array:
     """Systematic sampling: one over its chance for each item drawn, and zero for the others."""
-    chances = np.minimum(importance * (count / importance.sum()), 1.0)
-    drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0.0) != 0)
+    places = np.flatnonzero(importance > 0)
+    weights = importance[places]
+    chances = np.minimum(weights * (count / weights.sum()), 1.0)
+    passed = (np.cumsum(chances) + 0.5).astype(np.intp)
+    drawn = np.flatnonzero(passed != np.append(0, passed[:-1]))
     times = np.zeros(len(importance))
-    times[drawn] = 1 / chances[drawn]
+    times[places[drawn]] = 1 / chances[drawn]
     return times

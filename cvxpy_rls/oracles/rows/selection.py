@@ -29,6 +29,9 @@ CERTAIN_SHARE = 0.5
 # However far its kink, a row keeps this share of its first chance, which holds back a step that would cross many.
 FAR_SHARE = 0.1
 
+# A row with this much leverage is one of a handful in some column. A heavy tail's largest has a quarter of it.
+NEEDED = 0.03
+
 # A quantile of the rows' distances is read off about so many of them.
 QUANTILE_ROWS = 20_000
 
@@ -85,7 +88,9 @@ class Selector:
         node = self._node
         if not is_tail(node):
             return self._drawn(self._chances(self._importance))
-        rows = self._drawn(self._chances(None)).rows  # a tail has no weights of its own for its rows
+        # A tail's rows have no weights of their own, so only the few that a column cannot do without are favoured.
+        chances = self._chances(None)
+        rows = self._drawn(chances if self._lengths is None else np.where(self._lengths**2 > NEEDED, 1.0, chances)).rows
         if not isinstance(kind := dual_set_of(node), CappedSimplex):
             return Kept(rows, 1.0, node.rule)
         weight = self._height / len(rows)

@@ -2,16 +2,21 @@
 
 from types import SimpleNamespace as Stub
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from cvxpy_rls.compiler.data import Matrices
+from cvxpy_rls.compiler.forms.penalised import penalise
+from cvxpy_rls.compiler.model import build_model
 from cvxpy_rls.engine import rescaling
 from cvxpy_rls.engine.claims import termination
 from cvxpy_rls.engine.claims.rays import RayWatch
 from cvxpy_rls.engine.claims.termination import NO_BOUND, Answer, Bound
 from cvxpy_rls.engine.level_set import balance, levels, rounds
 from cvxpy_rls.engine.level_set.descent import Descent, ProxLinearStep
+from cvxpy_rls.oracles.scales.calibration import calibrate
 from cvxpy_rls.protocol import Check, Scales
 
 SCALES = Scales(np.ones(4), np.array([1.0, 1.0]))
@@ -113,3 +118,19 @@ def test_a_ray_is_tested_only_each_time_the_point_has_gone_much_further(is_ray):
     assert set(tested) == {1e4, 1e40}
     found = termination.UNBOUNDED if is_ray else None
     assert endings == [None, found, None, found or termination.DIVERGED]
+
+
+def test_a_multinomial_fit_in_a_ball_is_not_held_to_its_gentlest_cost():
+    """Its linear term gives an all but empty column a tiny cost, under which the ball is a floor."""
+    random = np.random.default_rng(0)
+    features = random.random((300, 20)) * np.geomspace(1, 1e-6, 20)
+    weights = cp.Variable((20, 3))
+    scores = features @ weights
+    loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(np.eye(3)[random.integers(3, size=300)], scores))
+
+    def gentlest(radius):
+        problem = cp.Problem(cp.Minimize(loss), [cp.norm(weights, "fro") <= radius])
+        program = penalise(build_model(problem, Matrices())).program
+        return calibrate(program, scale=np.ones(60), x=np.zeros(60)).scales.gentlest
+
+    assert gentlest(5) > 1e3 * gentlest(1e6)

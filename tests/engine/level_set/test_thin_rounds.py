@@ -5,8 +5,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxpy_rls.compiler.data import Matrices
+from cvxpy_rls.compiler.forms.penalised import penalise
+from cvxpy_rls.compiler.model import build_model
 from cvxpy_rls.engine.level_set import thin_rounds
-from cvxpy_rls.oracles.rows import sampler
+from cvxpy_rls.oracles.rows import blocked, sampler, selection
+from cvxpy_rls.oracles.rows.thin_tape import gradients_of, output_seeds
+from cvxpy_rls.oracles.tape import exact_kernel
 
 ROWS, COLUMNS = 20_000, 6
 
@@ -129,14 +134,17 @@ def test_one_row_that_no_sample_holds_makes_the_problem_infeasible(thin):
     assert (problem.status, found[0] is not None) == ("infeasible", True)
 
 
-def test_an_unbounded_sample_proves_nothing(thin):
-    """Only one row bounds the first variable, and a tail's sample is uniform."""
-    found = thin()
+def bounded_by_one_row():
     features, _ = plain(np.random.default_rng(0))
     features[:, 0] = np.arange(ROWS) == 1234
     x = cp.Variable(COLUMNS)
-    problem = solved(cp.Problem(cp.Maximize(x[0]), [x[-1] == 0, cp.cvar(features @ x, 0.99) <= 1]))
-    assert (problem.status, found) == ("optimal", [None])
+    return cp.Problem(cp.Maximize(x[0]), [x[-1] == 0, cp.cvar(features @ x, 0.99) <= 1])
+
+
+def test_an_unbounded_sample_proves_nothing(thin, monkeypatch):
+    found = thin()
+    monkeypatch.setattr(selection, "NEEDED", np.inf)
+    assert (solved(bounded_by_one_row()).status, found) == ("optimal", [None])
 
 
 def test_rows_that_tie_on_their_kinks_are_not_copied(thin, monkeypatch):
@@ -162,3 +170,35 @@ def test_a_solve_that_is_cut_short_goes_on_from_its_point(thin):
         solved(problem, max_iters=1)
     rough = problem.value
     assert (solved(problem).status, problem.value) == ("optimal", pytest.approx(rough, abs=0.05))
+
+
+def test_a_tail_keeps_the_only_row_of_a_column(thin):
+    found = thin()
+    assert solved(bounded_by_one_row()).status == "optimal"
+    assert found[0] is not None
+
+
+@pytest.mark.parametrize("loss", [cp.logistic, cp.huber])
+def test_a_sweep_in_blocks_gives_what_two_sweeps_do(loss, monkeypatch):
+    """With an intercept, weights, a node that two functions read, and a penalty beside them."""
+    monkeypatch.setattr(blocked, "BLOCK_ENTRIES", 999)
+    features, target = plain(np.random.default_rng(0))
+    x, intercept = cp.Variable(COLUMNS), cp.Variable()
+    losses = loss(cp.multiply(np.sign(target), features @ (2 * x + 1)) + intercept)
+    constraints = [np.linspace(0, 1, ROWS) @ losses <= 5, x >= 1]
+    problem = cp.Problem(cp.Minimize(cp.mean(losses) + cp.sum(x)), constraints)
+    tape = penalise(build_model(problem, Matrices())).program.tape
+    point, seeds = np.linspace(-1, 1, tape.variables), output_seeds(tape)
+    swept = blocked.blocked_sweep(tape, seeds, point, exact_kernel)
+    sweep = tape.forward(tape.affine(point), exact_kernel)
+    assert swept.sweep.outputs == pytest.approx(sweep.outputs)
+    expected = gradients_of(tape.reverse(sweep.gradients, seeds), len(point))
+    assert gradients_of(swept.adjoints, len(point)) == pytest.approx(expected)
+
+
+def test_tall_data_is_not_presolved_for_one_fixed_variable(capsys):
+    losses = np.random.default_rng(0).normal(size=(120_000, 4))
+    weights = cp.Variable(4, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.cvar(losses @ weights, 0.9)), [cp.sum(weights) == 1, weights[0] == 0])
+    assert (solved(problem, verbose=True).status, weights.value[0]) == ("optimal", 0.0)
+    assert "nothing to remove" in capsys.readouterr().out
