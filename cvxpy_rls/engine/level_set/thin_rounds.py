@@ -35,7 +35,7 @@ LEAST_AIM = 0.3
 # From this error the next move is so short that smooth atoms are quadratic along it.
 CLOSE = 1e-2
 
-# They take 5 to 50 steps. One that takes this many may have no solution, though the whole problem has.
+# They take 2 to 40 steps. One that takes this many may have no solution, though the whole problem has.
 MOST_STEPS = 120
 
 # Thin problems are given up at the second that fails to cut the least error to this share.

@@ -54,6 +54,7 @@ class Jacobians:
         self._fixed: dict[int, Matrix | None] = {}
         self._all_rows: dict[int, Matrix] = {}
         self._grams: dict[int, KeptGram] = {}
+        self._alike: dict[int, bool] = {}
         self._leverages: dict[int, Array | None] = {}
 
     @cached_property
@@ -119,7 +120,9 @@ class Jacobians:
 
     def are_alike(self, index: int) -> bool:
         """Of a first layer's rows."""
-        return are_alike(self._tape, self._tape.nodes[index].layer, partial(self.first_rows, index))
+        if index not in self._alike:
+            self._alike[index] = are_alike(self._tape, self._tape.nodes[index].layer, partial(self.first_rows, index))
+        return self._alike[index]
 
     def kept_gram(self, index: int, weights: Array) -> Factor | None:
         """Of a first layer's rows, if they are dense, and enough that keeping it pays."""

@@ -17,6 +17,10 @@ BLOCK_ENTRIES = 1 << 17
 # Up to this many vectors, separate matrix-vector products beat one matrix-matrix product on large data.
 FEW_VECTORS = 2
 
+# A CSC matrix this large is not copied until its rows have been asked for more often than thin problems do.
+LARGE_BYTES = 16e6
+MOST_SCANS = 12
+
 
 class Triplets(NamedTuple):
     rows: Array
@@ -207,6 +211,8 @@ class Dense(LinearMap):
 class Sparse(LinearMap):
     """A CSR or CSC array."""
 
+    _picks = 0  # times that many of its rows have been asked for
+
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
         self.shape = matrix.shape
@@ -222,6 +228,13 @@ class Sparse(LinearMap):
     @cached_property
     def _by_rows(self) -> sp.csr_array:
         return self.matrix.tocsr()
+
+    def _to_pick_from(self, count: int) -> Matrix:
+        """A CSC matrix is scanned for its rows, or else copied once. A few rows of a wide one are never worth that."""
+        if count < self.shape[1]:
+            return self.matrix
+        self._picks += 1
+        return self.matrix if self.bytes >= LARGE_BYTES and self._picks <= MOST_SCANS else self._by_rows
 
     @property
     def entries(self) -> int:
@@ -256,8 +269,7 @@ class Sparse(LinearMap):
 
     def combine_rows(self, weights: sp.csr_array) -> Matrix:
         if _picks_rows(weights):
-            # A few rows of a wide CSC matrix are worth a scan, but not a second copy of the data.
-            chosen = (self.matrix if weights.nnz < self.shape[1] else self._by_rows)[weights.indices].tocsr()
+            chosen = self._to_pick_from(weights.nnz)[weights.indices].tocsr()
             chosen.data *= np.repeat(weights.data, np.diff(chosen.indptr))
             return chosen
         # With wider indices than the matrix has, SciPy would convert all of the matrix's.

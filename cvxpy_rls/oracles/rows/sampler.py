@@ -1,4 +1,8 @@
-"""The thin problems of one solve: a sample of the rows at first, and then the rows that matter near each solution."""
+"""The thin problems of one solve: a sample of the rows at first, and then the rows that matter near each solution.
+
+The sizes, and holding far rows on their linear pieces, follow Portnoy and Koenker, "The Gaussian Hare and the Laplacian
+Tortoise", Statistical Science 12, 1997. The weights and the tangents, see `thin_tape`, carry that to any atom.
+"""
 
 from typing import NamedTuple
 
@@ -23,7 +27,7 @@ from cvxpy_rls.oracles.rows.thin_tape import (
     with_affine,
 )
 from cvxpy_rls.oracles.scales.softening import Softening
-from cvxpy_rls.oracles.tape import Adjoints, Affines, Node, Role, Sweep, Tape
+from cvxpy_rls.oracles.tape import Adjoints, Affines, Node, Product, Role, Sweep, Tape
 
 # Of m rows in n variables, this many times √n m^(2/3) are kept. At that size a sample's solution is near enough for
 # as many rows again to hold most of those that will cross their kinks.
@@ -171,8 +175,10 @@ class Sampler:
 
 
 def stand_in(program: Program) -> Program:
-    """A program with the same scales: a sample of this one, if that is tall and its rows are alike."""
+    """A program with the same scales: a sample of this one, if that is tall and dense, and its rows are alike."""
     tape = program.tape
+    if any(isinstance(stage, Product) and isinstance(stage.map, Sparse) for stage in tape.stages):
+        return program  # picking its rows takes longer than measuring them all
     jacobians = Jacobians(tape)
     counts = counts_to_keep(tape, jacobians)
     if not counts or not all(jacobians.are_alike(index) for index in counts):

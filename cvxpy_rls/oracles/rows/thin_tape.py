@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from cvxpy_rls.arrays import Array, Matrix, inverse
 from cvxpy_rls.atoms.rule import Rule
 from cvxpy_rls.atoms.smooth import Square
-from cvxpy_rls.oracles.curvature.gram import gram
+from cvxpy_rls.oracles.curvature.gram import Fetch, gram
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
 from cvxpy_rls.oracles.maps.linear import Dense, Diagonal, Sparse
 from cvxpy_rls.oracles.tape import Adjoints, Affines, Layer, Link, Node, Product, Tape
@@ -105,15 +105,22 @@ class Cutter:
         """The rows' terms of second order at x, given their curvatures: n squares for each output that reads them."""
         prices, size = self._prices(index, kept), len(x)
         readers = np.flatnonzero(prices.any(axis=1))
+        fetch = self._fetch(index, kept.rows)
         roots = []
         for weights in prices[readers] * curvatures:
-            hessian = gram(lambda chosen: self._jacobians.first_rows(index, kept.rows[chosen]), size, weights)
+            hessian = gram(fetch, size, weights)
             lengths = np.sqrt(hessian.diagonal())
             values, vectors = np.linalg.eigh(hessian * np.outer(inverse(lengths), inverse(lengths)))
             roots.append(np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths)
         rows = np.vstack(roots)
         halves = np.repeat(np.eye(len(prices))[:, readers] / 2, size, axis=1)
         return _part(self._tape.nodes[index], Square(), 1, rows, -(rows @ x), halves)
+
+    def _fetch(self, index: int, rows: Array) -> Fetch:
+        """Dense rows come a strip at a time, and stay in cache. Sparse ones may cost a scan, so they come at once."""
+        if self._jacobians.widths[index] < self._tape.variables / 2:
+            return self._jacobians.first_rows(index, rows).__getitem__
+        return lambda chosen: self._jacobians.first_rows(index, rows[chosen])
 
     def _prices(self, index: int, kept: Kept) -> Array:
         groups = np.zeros(1, dtype=np.intp) if self._tape.nodes[index].groups == 1 else kept.rows

@@ -9,6 +9,7 @@ from cvxpy_rls.compiler.data import Matrices
 from cvxpy_rls.compiler.forms.penalised import penalise
 from cvxpy_rls.compiler.model import build_model
 from cvxpy_rls.engine.level_set import thin_rounds
+from cvxpy_rls.oracles.maps import linear
 from cvxpy_rls.oracles.rows import blocked, sampler, selection
 from cvxpy_rls.oracles.rows.thin_tape import gradients_of, output_seeds
 from cvxpy_rls.oracles.tape import exact_kernel
@@ -197,8 +198,20 @@ def test_a_sweep_in_blocks_gives_what_two_sweeps_do(loss, monkeypatch):
 
 
 def test_tall_data_is_not_presolved_for_one_fixed_variable(capsys):
-    losses = np.random.default_rng(0).normal(size=(120_000, 4))
-    weights = cp.Variable(4, nonneg=True)
+    losses = np.random.default_rng(0).normal(size=(120_000, 20))
+    weights = cp.Variable(20, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.cvar(losses @ weights, 0.9)), [cp.sum(weights) == 1, weights[0] == 0])
     assert (solved(problem, verbose=True).status, weights.value[0]) == ("optimal", 0.0)
     assert "nothing to remove" in capsys.readouterr().out
+
+
+def test_large_sparse_data_is_not_copied(thin, monkeypatch):
+    thin()
+    monkeypatch.setattr(linear, "LARGE_BYTES", 0)
+    heights, convert = [], sp.csc_array.tocsr
+    monkeypatch.setattr(sp.csc_array, "tocsr", lambda self, **k: heights.append(self.shape[0]) or convert(self, **k))
+    entries = np.random.default_rng(0).normal(size=(ROWS, 30))
+    features = sp.csc_array(entries * (entries > 0.5))
+    errors = features @ cp.Variable(30) - np.random.default_rng(1).normal(size=ROWS)
+    assert solved(cp.Problem(cp.Minimize(cp.mean(cp.huber(errors))))).status == "optimal"
+    assert 0 < max(heights) < ROWS / 2
