@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_rls.arrays import Array
+from cvxpy_rls.arrays import Array, random_numbers
 from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.conic_form import ConicForm, Dialect, Recovered
 from cvxpy_rls.oracles.conic.prices import objective_stages, prices_of, read_groups, summed_stages
@@ -23,6 +23,9 @@ from cvxpy_rls.sets.function import FEW_TERMS, Function, stack, total
 
 # See `Footprint.extra_variables`.
 VARIABLES_PER_ENTRY = 5
+
+# What is left of a row is rounding when it is below this share of its terms.
+CANCELLED = 1e-13
 
 
 class Tightening(NamedTuple):
@@ -90,6 +93,7 @@ def write_conic_form(
         if stage.role is Role.ATOM:
             epigraphs[index] = _where_read(writer, stage, u, prices[index], is_read[index], dialect)
         else:
+            u = _without_cancelled_rows(u, stage.layer, blocks)
             if index in tightening.rows:
                 u = u + writer.constant(np.broadcast_to(tightening.rows[index], (stage.width, stage.groups)).ravel())
             multipliers = writer.constrain(cone_of(stage), u, stage.width)
@@ -164,6 +168,29 @@ def _where_read(
     value, reading, weight = _atom(writer, node, u[entries], prices[is_read], dialect)
     places = np.maximum(np.cumsum(is_read) - 1, 0)
     return Epigraph(value[places], lambda y: reading(y)[:, places], weight and (lambda y: weight(y)[places]))
+
+
+def _without_cancelled_rows(u: Function, layer: Layer, blocks: list[Function]) -> Function:
+    """Rows that are only the rounding of their terms, as in M - M' for M = V' diag(w) V, would become real ones.
+
+    Terms within one block of variables are merged when the model is compiled. Those of products are not.
+    """
+    terms, random = np.zeros(layer.size), None
+    for block, rows, columns, matrix in layer.links:
+        if block == 0 or not blocks[block].data.any():
+            continue
+        random = random or random_numbers()
+        sizes = _row_sizes(blocks[block])[slice(None) if columns is None else columns]
+        unrelated = sizes * random.standard_normal((2, len(sizes)))
+        terms[slice(None) if rows is None else rows] += np.abs(matrix.forward(unrelated)).max(axis=0)
+    if random is None or not (is_cancelled := _row_sizes(u) < CANCELLED * terms).any():
+        return u
+    is_kept = ~is_cancelled[u.rows]
+    return Function.from_terms(u.rows[is_kept], u.indices[is_kept], u.data[is_kept], u.shape)
+
+
+def _row_sizes(function: Function) -> Array:
+    return np.bincount(function.rows, np.abs(function.data), function.shape[0])
 
 
 def _atom(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:
