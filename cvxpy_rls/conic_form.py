@@ -15,8 +15,9 @@ from typing import NamedTuple, TypeAlias
 import scipy.sparse as sp
 
 from cvxpy_rls.arrays import Array
-from cvxpy_rls.cones.cone import BarrierCone, SymmetricCone
+from cvxpy_rls.cones.cone import BarrierCone
 from cvxpy_rls.cones.free import Free
+from cvxpy_rls.cones.semidefinite import Semidefinite
 from cvxpy_rls.sets.base import ConvexSet
 from cvxpy_rls.sets.epigraph import Tangent
 
@@ -39,7 +40,7 @@ class Block(NamedTuple):
     rows: slice
     width: int
     weights: Array | float = 1.0
-    logs: Array | None = None  # for each group of a cone, the weight of its barrier, in place of the constraint
+    logs: Array | None = None  # for each matrix, the weight of its barrier, in place of the constraint
     smooth: SmoothTerm | None = None  # likewise, for rows with free multipliers
 
     @property
@@ -47,9 +48,9 @@ class Block(NamedTuple):
         return self.dual_set if isinstance(self.dual_set, BarrierCone) else None
 
     @property
-    def log_cone(self) -> SymmetricCone:
+    def log_cone(self) -> Semidefinite:
         """For a block with `logs`."""
-        assert isinstance(self.dual_set, SymmetricCone)
+        assert isinstance(self.dual_set, Semidefinite)
         return self.dual_set
 
     @property
@@ -104,7 +105,7 @@ class Outline(NamedTuple):
 
     rows: int
     kinks: int  # the rows of constraints and of kinked atoms
-    has_kinked_atoms: bool
+    has_two_forms: bool  # whether the dialects write some atom differently
     entries: float
     quadratic_entries: float  # of those, the ones of quadratic forms
     pairs: float  # of entries in one row

@@ -102,6 +102,10 @@ class Rule(Value, ABC):
         assert prices is not None
         return Epigraph(writer.constant(np.zeros(len(prices))), writer.add_smooth(self, u, prices))
 
+    def prefers_cones(self, width: int) -> bool:
+        """Whether the interior-point method takes it in cones even in the objective, where ADMM keeps it whole."""
+        return False
+
     def tangent(self, reading: Array) -> Tangent:
         """From the reading of its conic form, which by default is the argument at which the tangent touches.
 

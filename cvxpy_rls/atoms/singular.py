@@ -102,10 +102,7 @@ class NegLog(SingularRule):
         return 1 / positive(-slope)
 
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
-        """In the objective it is a barrier whose weight never falls. Elsewhere -log u <= t is exp(-t) <= u."""
-        if prices is not None:
-            pulls = writer.at_most_zero(-u, logs=prices)
-            return Epigraph(writer.constant(np.zeros(len(prices))), lambda y: -pulls(y) / prices)
+        """-log u <= t is exp(-t) <= u."""
         sizes = group_sizes(u, 1, constants=True)
         value = writer.variables(np.ones(len(sizes)))
         multipliers = writer.exponential(-value, ones(writer, u), scaled(u, 1 / sizes))

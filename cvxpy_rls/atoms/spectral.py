@@ -34,6 +34,10 @@ from cvxpy_rls.sets.monotonicity import (
 )
 from cvxpy_rls.sets.spectra import Eigen
 
+# As a barrier of fixed weight, log det can jam the interior-point method, in 3 of 40 badly scaled models that its cones
+# all solve. But those double the side of the matrix, so above this side it is a barrier all the same.
+LARGEST_TRIANGLE = 16
+
 
 class Trace(Rule):
     """The sum of `inner` over the eigenvalues of sym(u)."""
@@ -76,7 +80,11 @@ class Trace(Rule):
     def footprint(self, width: int) -> Footprint:
         is_bordered = self.inner in (NegLog(), SingularPower(-1.0))
         extra = 3 * width if is_bordered else 2 * width * math.isqrt(width)
-        return Footprint(extra_rows=0 if self.inner == NegLog() else extra, extra_variables=extra, is_spectral=True)
+        is_barrier = self.inner == NegLog() and not self.prefers_cones(width)
+        return Footprint(extra_rows=0 if is_barrier else extra, extra_variables=extra, is_spectral=True)
+
+    def prefers_cones(self, width: int) -> bool:
+        return self.inner == NegLog() and width <= LARGEST_TRIANGLE**2
 
     def tangent(self, reading: Array) -> Tangent:
         """The reading is a slope. A matrix of the contacts would round the small ones away."""

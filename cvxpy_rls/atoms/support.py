@@ -59,6 +59,9 @@ class Support(Rule):
     def conic_form(self, writer: Writer, u: Function, width: int, prices: Array | None) -> Epigraph:
         return self.dual_set.conic_form(writer, u, width)
 
+    def prefers_cones(self, width: int) -> bool:
+        return True
+
     def tangent(self, reading: Array) -> Tangent:
         """The reading is a slope."""
         return Tangent(0.0, self.dual_set.project(reading))

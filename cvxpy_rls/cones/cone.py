@@ -109,13 +109,3 @@ class SymmetricCone(Cone, BarrierCone):
 
     def depth(self, v: Array) -> float:
         return float(np.max(self.support(-v)[0]))
-
-    # A cone whose barrier can be a term of the objective, as with `log` and `log_det`, has the rest.
-
-    def log_determinants(self, v: Array) -> Array:
-        """Minus the barrier, for each group."""
-        raise NotImplementedError(f"The barrier of {type(self).__name__} cannot be a term of the objective.")
-
-    def barrier_prox(self, v: Array, weights: Array) -> Array:
-        """The y with y (y - v) = weights: the projection of v, kept off the boundary by the weighted barrier."""
-        raise NotImplementedError(f"The barrier of {type(self).__name__} cannot be a term of the objective.")

@@ -33,14 +33,6 @@ class Nonnegative(SymmetricCone):
     def scaling(self, s: Array, y: Array) -> Scaling:
         return _Scaling(s, y)
 
-    def log_determinants(self, v: Array) -> Array:
-        return np.log(v[0])
-
-    def barrier_prox(self, v: Array, weights: Array) -> Array:
-        # The positive root of a quadratic, in whichever of its two forms does not cancel.
-        spread = np.sqrt(np.square(v) + 4 * weights) + np.abs(v)
-        return np.where(v > 0, spread / 2, 2 * weights / spread)
-
 
 class _Scaling(Scaling):
     def __init__(self, s: Array, y: Array) -> None:

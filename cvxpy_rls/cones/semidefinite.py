@@ -57,8 +57,11 @@ class Semidefinite(SymmetricCone):
         return np.linalg.slogdet(to_matrices(v, math.isqrt(len(v))))[1]
 
     def barrier_prox(self, v: Array, weights: Array) -> Array:
+        """The Y with Y (Y - V) = weight I: the projection of V, kept off the boundary by the weighted barrier."""
         eigen = Eigen.of(v)
-        return eigen.compose(Nonnegative().barrier_prox(eigen.values, weights))
+        # The positive root of a quadratic, in whichever of its two forms does not cancel.
+        spread = np.sqrt(np.square(eigen.values) + 4 * weights) + np.abs(eigen.values)
+        return eigen.compose(np.where(eigen.values > 0, spread / 2, 2 * weights / spread))
 
 
 class MatrixScaling(Scaling):

@@ -279,7 +279,7 @@ class Strategy:
         bids, form = list[ConicAlgorithm](), None
         for kind in CONIC_ALGORITHMS if outline.decompositions else (InteriorPoint,):
             if self._conic.obstacle(kind.dialect) is None:
-                if form is None or outline.has_kinked_atoms:
+                if form is None or outline.has_two_forms:
                     form = self._conic.form(kind.dialect)
                 bids.append(self._bid(kind, form, memory))
         last = self._start.memory.algorithm if self._start.memory else None

@@ -73,14 +73,13 @@ class Writer(Protocol):
 
     def equal_zero(self, u: Function) -> Reader: ...
 
-    def at_most_zero(self, u: Function, logs: Array | None = None) -> Reader:
-        """u <= 0. Given `logs`, the objective gains -logs · log(-u) in place of the constraint."""
+    def at_most_zero(self, u: Function) -> Reader: ...
 
     def second_order(self, u: Function, width: int) -> Reader:
         """u_0 + |u_1:| <= 0 in each group."""
 
     def semidefinite(self, u: Function, width: int, logs: Array | None = None) -> Reader:
-        """The symmetric part of each group is negative semidefinite. Given `logs`, -logs · log det(-u) likewise."""
+        """The symmetric part of each group is negative semidefinite. Or the objective gains -logs · log det(-u)."""
 
     def exponential(self, x: Function, y: Function, z: Function) -> Reader:
         """y exp(x / y) <= z. The Lagrangian gains minus the multipliers' product with (x, y, z)."""

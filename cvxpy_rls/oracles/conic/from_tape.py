@@ -195,7 +195,7 @@ def _row_sizes(function: Function) -> Array:
 
 def _atom(writer: ConicWriter, node: Node, u: Function, prices: Array, dialect: Dialect) -> Epigraph:
     rule, is_priced = node.rule, prices > 0
-    if isinstance(rule, Support) and not dialect.has_kinks:
+    if rule.prefers_cones(node.width) and not dialect.has_kinks:
         return rule.conic_form(writer, u, node.width, None)
     if is_priced.any() != is_priced.all():
         return _in_two_parts(writer, node, u, prices, dialect)

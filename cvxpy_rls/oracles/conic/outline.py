@@ -3,7 +3,6 @@
 import math
 
 from cvxpy_rls import costs
-from cvxpy_rls.atoms.support import Support
 from cvxpy_rls.conic_form import Outline
 from cvxpy_rls.oracles.conic.prices import summed_stages
 from cvxpy_rls.oracles.curvature.jacobians import Jacobians
@@ -39,6 +38,6 @@ def outline(tape: Tape, jacobians: Jacobians) -> Outline:
         pairs += size * length**2
         if footprint.is_spectral:
             decompositions += costs.decomposition(size, math.sqrt(stage.width))
-    has_kinked_atoms = any(node.role is Role.ATOM and isinstance(node.rule, Support) for node in tape.nodes.values())
+    has_two_forms = any(node.role is Role.ATOM and node.rule.prefers_cones(node.width) for node in tape.nodes.values())
     quadratic_entries = sum(node.rule.data_work for node in tape.nodes.values())
-    return Outline(rows, kinks, has_kinked_atoms, entries, quadratic_entries, pairs, decompositions, setup)
+    return Outline(rows, kinks, has_two_forms, entries, quadratic_entries, pairs, decompositions, setup)

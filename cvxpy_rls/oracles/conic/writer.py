@@ -73,8 +73,8 @@ class ConicWriter:
     def equal_zero(self, u: Function) -> Reader:
         return self.constrain(Free(), u, 1)
 
-    def at_most_zero(self, u: Function, logs: Array | None = None) -> Reader:
-        return self.constrain(Nonnegative(), u, 1, logs)
+    def at_most_zero(self, u: Function) -> Reader:
+        return self.constrain(Nonnegative(), u, 1)
 
     def second_order(self, u: Function, width: int) -> Reader:
         return self.constrain(SecondOrder(), u, width)
