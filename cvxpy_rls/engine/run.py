@@ -19,6 +19,9 @@ from cvxpy_rls.engine.rescaling import Rescaling
 from cvxpy_rls.engine.strategy import Choice, Strategy
 from cvxpy_rls.runtime.stopwatch import stage
 
+# Near the edge of a domain, a refuted claim may lack only another conic step. The scales are blamed after so many.
+SECOND_CHANCES = 3
+
 
 class Run:
     """A `driver.Method`."""
@@ -46,6 +49,7 @@ class Run:
         self._start = start
         self._strategy = Strategy(start, self._driver.settings, self._level_set, self._driver.out_of_time, kept)
         self._current: Algorithm | None = None
+        self._refutations = 0
 
     def step(self) -> Outcome:
         if (choice := self._strategy.before_step(self._current)) is not None:
@@ -92,6 +96,9 @@ class Run:
         if not is_claimed or (move := self._refuting_move(evidence, answer)) is None:
             return Outcome(answer, ending)
         answer = self._judge.retract(answer)
+        self._refutations += 1
+        if algorithm.gives_up_by_itself and not algorithm.has_given_up and self._refutations <= SECOND_CHANCES:
+            return Outcome(answer)
         if not self._rescaling.is_possible:
             return Outcome(answer, termination.REFUTED)
         scale = np.where(move == 0, evidence.candidate.problem.scales.variables, np.abs(move))
