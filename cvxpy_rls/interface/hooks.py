@@ -21,9 +21,11 @@ except ImportError as missing:
 from cvxpy_rls.engine.claims.termination import INTERRUPTED
 from cvxpy_rls.interface.bisection import solve_quasiconvex
 from cvxpy_rls.interface.frozen import frozen
+from cvxpy_rls.interface.name import publish_name
 from cvxpy_rls.interface.rewriting import ToRealDcp, reductions_for
 from cvxpy_rls.interface.solver import BEGAN, DERIVATIVES, timed
 from cvxpy_rls.interface.unfinished import ended_by
+from cvxpy_rls.interface.wrappers import cvxpys_own
 
 # A hook reads a call of one of Problem's methods, and returns what to run in its place, or None for the call itself.
 Instead: TypeAlias = Callable[[], Any] | None
@@ -37,8 +39,8 @@ def install(solver: Any) -> None:
         ("_solve", ["solver", "warm_start", "verbose", "gp", "qcp", "requires_grad", "kwargs"], _solve),
         ("get_problem_data", ["solver", "gp", "enforce_dpp", "solver_opts"], _problem_data),
         ("_construct_chain", ["solver", "gp"], _chain),
-        ("backward", [], _differentiate),
-        ("derivative", [], _differentiate),
+        ("backward", [], functools.partial(_differentiate, "backward")),
+        ("derivative", [], functools.partial(_differentiate, "derivative")),
     ]
     # All are checked before any is replaced, so that a failed import leaves CVXPY as it was.
     methods = {name: _diverted(name, parameters, hook) for name, parameters, hook in hooks}
@@ -46,13 +48,14 @@ def install(solver: Any) -> None:
         setattr(cp.Problem, name, method)
     SOLVER_MAP_CONIC["RLS"] = solver
     cp.Problem.register_solve("RLS", _solve_by_method)
+    publish_name()
 
 
 def _diverted(name: str, parameters: list[str], hook: Hook) -> Any:
     original: Any = getattr(cp.Problem, name, None)
     original = getattr(original, "_rls_original", original)  # a second import replaces the first one's hook
-    if not callable(original) or not set(parameters) <= set((signature := inspect.signature(original)).parameters):
-        raise ImportError(unsupported(f"Problem.{name}({', '.join(parameters)})"))
+    own = cvxpys_own(name, original, parameters)
+    signature = inspect.signature(own)
 
     def route(args: Any, options: Any) -> Callable[[], Any]:
         unchanged = functools.partial(original, *args, **options)
@@ -66,7 +69,7 @@ def _diverted(name: str, parameters: list[str], hook: Hook) -> Any:
     method: Any = functools.wraps(original)(lambda *args, **options: route(args, options)())
     method._rls_original = original
     # CVXPY attributes a warning to the first frame outside its own files, which must remain the user's.
-    code = inspect.unwrap(original).__code__
+    code = own.__code__
     method.__code__ = method.__code__.replace(co_filename=code.co_filename, co_firstlineno=code.co_firstlineno)
     return method
 
@@ -121,7 +124,9 @@ def _solve(original: Any, call: inspect.BoundArguments) -> Instead:
     if given["qcp"] and not (given["gp"] or given["requires_grad"] or problem.is_dcp()) and problem.is_dqcp():
         arguments = problem, solver, given["warm_start"], given["verbose"]
         return functools.partial(solve_quasiconvex, *arguments, **given["kwargs"])
-    return functools.partial(original, *call.args, **call.kwargs)
+    # By name and without the defaults, as a user would give them: another package's wrapper may read or add some.
+    named = {name: value for name, value in given.items() if value is not call.signature.parameters[name].default}
+    return functools.partial(original, named.pop("self"), **named.pop("kwargs"), **named)
 
 
 def _is_dpp(problem: Any, gp: bool) -> bool:
@@ -129,10 +134,10 @@ def _is_dpp(problem: Any, gp: bool) -> bool:
     return problem.is_dpp("dgp" if gp else "dcp") or is_dpp(problem, gp)
 
 
-def _differentiate(original: Any, call: inspect.BoundArguments) -> Instead:
+def _differentiate(name: str, original: Any, call: inspect.BoundArguments) -> Instead:
     derivatives = call.arguments["self"]._solver_cache.get(DERIVATIVES)
     # CVXPY has the words for a call that follows no solve with `requires_grad`.
-    return None if derivatives is None else getattr(derivatives, original.__name__)
+    return None if derivatives is None else getattr(derivatives, name)
 
 
 def _problem_data(original: Any, call: inspect.BoundArguments) -> Instead:

@@ -132,7 +132,7 @@ def test_a_solved_complex_problem_can_be_copied(clone):
 
 @pytest.mark.parametrize(
     ("owner", "name", "replacement"),
-    [(cp.Problem, "_construct_chain", None), (cp.Problem, "_solve", lambda other, arguments: None)],
+    [(cp.Problem, "_construct_chain", None), (cp.Problem, "_solve", cp.Problem.is_dcp)],
 )
 def test_a_hook_that_has_moved_is_named_and_nothing_is_changed(monkeypatch, owner, name, replacement):
     monkeypatch.setattr(owner, name, replacement)
