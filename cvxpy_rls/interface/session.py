@@ -23,6 +23,7 @@ from cvxpy_rls.engine.driver import Driver, Result
 from cvxpy_rls.engine.settings import Settings
 from cvxpy_rls.engine.solve import solve_smoothed
 from cvxpy_rls.interface.compiling import Compiled, Compiler
+from cvxpy_rls.interface.explaining import ExplainingDriver
 from cvxpy_rls.interface.path import Path
 from cvxpy_rls.interface.rewriting import Rewritten
 from cvxpy_rls.interface.threads import share_cores
@@ -79,7 +80,7 @@ class Session:
         fom = settings.fom if settings.presolve else None
         with within(seconds_left):
             compiled = self._compiler.compile(problem, fom)
-        driver = Driver(settings, began, _describe(compiled, settings) if settings.verbose else {})
+        driver = ExplainingDriver(settings, began, _describe(compiled, settings) if settings.verbose else {})
         solution = self._run(problem, compiled, driver, warm_start, began, seconds_left)
         if compiled.template is None or _is_final(solution):
             return solution
@@ -94,12 +95,13 @@ class Session:
         self,
         problem: Any,
         compiled: Compiled,
-        driver: Driver,
+        driver: ExplainingDriver,
         warm_start: bool,
         began: float,
         seconds_left: Callable[[], float],
     ) -> Solution:
         form, written, settings = compiled.form, compiled.written, driver.settings
+        driver.subject = problem, compiled, self.rewritten, self._multipliers
         form.program.tape.sweeps = written.program.tape.sweeps = 0
         size = written.program.tape.variables
         with share_cores(form.program.tape):

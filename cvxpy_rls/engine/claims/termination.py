@@ -75,7 +75,7 @@ class Ending(NamedTuple):
 OPTIMAL = Ending("optimal", "Violation, gap and stationarity are all within eps.")
 INFEASIBLE = Ending(
     "infeasible",
-    "The dual values combine the constraints into one that no point meets. Loosen the constraints with large duals.",
+    "The dual values combine the constraints into one that no point meets. Loosen those that are in conflict.",
 )
 UNBOUNDED = Ending(
     "unbounded",

@@ -182,7 +182,7 @@ def test_an_infeasible_problem_gets_no_claim(fom):
     problem.solve(solver="RLS", fom=fom, feasible=True, max_iters=530, copies=20)
     assert problem.status == "user_limit"
     assert "No point within eps" in problem.solver_stats.extra_stats.reason
-    assert problem.solver_stats.extra_stats.reason.endswith(termination.NOT_FEASIBLE)
+    assert termination.NOT_FEASIBLE in problem.solver_stats.extra_stats.reason
 
 
 @pytest.mark.parametrize("fom", METHODS)
