@@ -11,6 +11,8 @@ from cvxpy_rls.engine.run import Run
 from cvxpy_rls.interface.compiling import Compiled
 from cvxpy_rls.interface.rewriting import Rewritten
 from cvxpy_rls.interface.unfinished import no_stats
+from cvxpy_rls.oracles.maps.external import Products
+from cvxpy_rls.oracles.sharded.matrix import Sharded
 
 
 class ExplainingDriver(Driver):
@@ -35,6 +37,8 @@ class ExplainingDriver(Driver):
         from cvxpy_rls.interface.diagnosis import Diagnosis
 
         written, compiled, rewritten, multipliers = self.subject
+        if self.out_of_time() and _has_slow_products(compiled):
+            return ""
         diagnosis = Diagnosis(written, compiled, rewritten)
         if ending.status.startswith("infeasible"):
             certificate = multipliers(compiled, Result(ending.status, answer, 0, no_stats(ending)))
@@ -43,3 +47,8 @@ class ExplainingDriver(Driver):
             problem, point, _ = self._ran_off._candidate()  # the answer may be an earlier point
             return diagnosis.runaway(problem, point.x)
         return diagnosis.violation(answer.check) if answer.check.violation > self.settings.eps else ""
+
+
+def _has_slow_products(compiled: Compiled) -> bool:
+    """One more with an operator or a Dask array may take any time."""
+    return bool(Sharded.alive) or any(isinstance(each, Products) for each in compiled.written.program.tape.maps)

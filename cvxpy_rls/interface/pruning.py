@@ -17,6 +17,8 @@ from cvxpy_rls.compiler.affine import Affine
 from cvxpy_rls.compiler.graph import Application, Constraint, Multiplication
 from cvxpy_rls.compiler.model import Model
 from cvxpy_rls.compiler.rules.constraints import Multipliers
+from cvxpy_rls.oracles.maps.external import Products
+from cvxpy_rls.oracles.sharded.matrix import Sharded
 
 # Beyond these, words are not worth the wait. The rows under a larger product keep their weights.
 MOST_ENTRIES = 500_000
@@ -72,7 +74,7 @@ def _reweighted(rows: sp.csc_array, free_weights: Array) -> Array | None:
 
 def _product(source: Multiplication, width: int) -> sp.csr_array | None:
     height, length = source.map.shape
-    if source.size * length > MOST_ENTRIES or length**2 > MOST_ENTRIES:
+    if isinstance(source.map, Products | Sharded) or max(source.size, length) * length > MOST_ENTRIES:
         return None
     matrix = sp.csr_array(source.map.forward(np.eye(length)).T)
     return sp.kron(sp.eye_array(source.size // height), matrix, format="csr") @ _matrix(source.argument, width)
