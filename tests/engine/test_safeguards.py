@@ -2,6 +2,7 @@
 
 import math
 
+import cvxpy as cp
 import kinds
 import numpy as np
 import pytest
@@ -17,6 +18,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 MOST_STEPS = 120
 
+
+def trend_filter(seed):
+    x, walk = cp.Variable(300), np.random.default_rng(seed).normal(size=300).cumsum()
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - walk) + 30 * cp.norm1(cp.diff(x, 2))))
+
+
 # The value that switches each off, and its models. It was measured to halve their steps, or better.
 CASES = {
     "a certificate is sharpened before the smoothing is": (rounds, "PROOF_STEPS", 0, random_problem, [7, 75, 726, 763]),
@@ -31,8 +38,8 @@ CASES = {
         hessian,
         "SECANT_FLOPS",
         -1,
-        random_problem,
-        [257, 631, 715, 1544],
+        trend_filter,
+        [0, 1, 2],
     ),
     "the max in a line search is smoothed only so far": (descent, "SOFTEST", math.inf, random_problem, [125, 715, 764]),
     "a crawl along a constraint rebalances it": (balance, "CRAWL", 0, random_problem, [36, 196, 248, 520]),
