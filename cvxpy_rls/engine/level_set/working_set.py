@@ -21,6 +21,10 @@ MOST_BYTES = 32e6
 # The variables that pull hardest at their kinks are let go: as many as are free, and at least this many.
 LEAST_RELEASED = 100
 
+# A large set grows more slowly, since its factor costs the cube of what it overshoots by. Basis pursuit gains a quarter.
+DOUBLING_UP_TO = 250
+LATE_GROWTH = 0.25
+
 # While others still pull, those that were let go first bring their own pull down to this share.
 PROGRESS = 0.1
 
@@ -96,7 +100,8 @@ class WorkingSet:
         is_free = ~pinned.is_held
         pulls = np.abs(pinned.residual) * self._problem.scales.variables * pinned.is_held
         pulling = np.flatnonzero(pulls > LEAST_PULL * weights[0] * self._problem.scales.slopes[0])
-        count = max(int(is_free.sum()), LEAST_RELEASED)
+        free = int(is_free.sum())
+        count = max(min(free, DOUBLING_UP_TO), int(LATE_GROWTH * free), LEAST_RELEASED)
         released = pulling[np.argsort(-pulls[pulling])[:count]]
         is_free[released], self._aim = True, PROGRESS * norm(pulls[released]) if len(pulling) > count else math.inf
         self._x, is_part = pinned.point.x, 0 < is_free.sum() <= self._most
