@@ -134,20 +134,20 @@ class Run:
         self._judge.rescale(problem)
         self._plan(Start(problem, x))
 
-    def _candidate(self) -> Candidate:
+    def candidate(self) -> Candidate:
         if self._current is None:
             return Candidate(self._start.problem, self._start.point, self._start.duals)
         return self._last if self._judge.has_ruled else self._current.candidate()
 
     @stage("checks")
     def best(self) -> Answer:
-        return self._judge.best(self._candidate)
+        return self._judge.best(self.candidate)
 
     @property
     def memory(self) -> Memory | None:
         if self._current is None:
             return self._start.memory
-        return self._strategy.memory(self._current, self._candidate(), self._judge.has_ruled)
+        return self._strategy.memory(self._current, self.candidate(), self._judge.has_ruled)
 
     @property
     def passes(self) -> int:

@@ -44,7 +44,7 @@ class ExplainingDriver(Driver):
             certificate = multipliers(compiled, Result(ending.status, answer, 0, no_stats(ending)))
             return diagnosis.conflict(certificate, answer.check.x)
         if ending.status.startswith("unbounded"):
-            problem, point, _ = self._ran_off._candidate()  # the answer may be an earlier point
+            problem, point, _ = self._ran_off.candidate()  # the answer may be an earlier point
             return diagnosis.runaway(problem, point.x)
         return diagnosis.violation(answer.check) if answer.check.violation > self.settings.eps else ""
 

@@ -6,9 +6,11 @@ constant, which drops what only weakens the proof and keeps every separate confl
 "tangent <= output", and a product with a matrix as equalities with free weights.
 """
 
+import warnings
+
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from cvxpy_rls.arrays import Array
 from cvxpy_rls.atoms.support import Support
@@ -27,6 +29,12 @@ MOST_SECONDS = 2.0
 
 # The price of the certificate's whole size, relative to its constant. It drops rows that neither help nor harm.
 SIZE_PRICE = 1e-3
+
+# The gradient may move by this share of its terms, which gives the program an interior.
+SLACK = 1e-8
+
+# An interior point leaves about this much of a weight that should be zero.
+LEAST_WEIGHT = 1e-3
 
 
 def kept_shares(model: Model, certificate: Multipliers, x: Array) -> dict[Constraint, Array]:
@@ -67,9 +75,17 @@ def _reweighted(rows: sp.csc_array, free_weights: Array) -> Array | None:
     costs = sizes / (sizes.sum() or 1.0) - constants / (SIZE_PRICE * (constants @ present))
     terms = abs(gradients) @ np.abs(present)
     balance = sp.diags_array(1 / np.where(terms > 0, terms, 1.0)) @ gradients
-    bounds = np.repeat([[0.0, 1.0], [-np.inf, np.inf]], [bounded, len(free_weights)], axis=0)
-    result = linprog(costs, A_eq=balance, b_eq=balance @ present, bounds=bounds, options={"time_limit": MOST_SECONDS})
-    return result.x if result.success else None
+    weights = cp.Variable(len(present))
+    imbalance = balance @ weights - balance @ present
+    rules = [imbalance <= SLACK, imbalance >= -SLACK, weights[:bounded] >= 0, weights[:bounded] <= 1]
+    program = cp.Problem(cp.Minimize(costs @ weights), rules)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        program.solve(solver="RLS", algorithm="interior_point", eps=SLACK, time_limit=MOST_SECONDS)
+    # Only words rest on it, so a point that keeps the gradient and does better need not be proved the best.
+    if weights.value is None or np.abs(imbalance.value).max() > 100 * SLACK or costs @ weights.value > costs @ present:
+        return None
+    return np.where(weights.value > LEAST_WEIGHT, weights.value, 0.0)
 
 
 def _product(source: Multiplication, width: int) -> sp.csr_array | None:
