@@ -18,10 +18,10 @@ LEAST_BYTES = 2e6
 MOST_SHARE = 0.5
 MOST_BYTES = 32e6
 
-# The variables that pull hardest at their kinks are let go: as many as are free, and at least this many.
+# The variables that pull hardest at their kinks are let go: at least this many.
 LEAST_RELEASED = 100
 
-# A large set grows more slowly, since its factor costs the cube of what it overshoots by. Basis pursuit gains a quarter.
+# A large set grows more slowly, since its factor's cost is cubic in any overshoot. Basis pursuit gains a quarter.
 DOUBLING_UP_TO = 250
 LATE_GROWTH = 0.25
 
