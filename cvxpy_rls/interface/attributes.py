@@ -94,6 +94,8 @@ def restated(variable: Any) -> list[Any]:
         constraints.append(variable == -variable.T)
     if _has(variable, "PSD", "NSD") and variable.is_imag():
         constraints.append(variable == 0)  # its diagonal is zero, and so are all its eigenvalues
+    elif _has(variable, "PSD", "NSD") and cp.__version__.startswith(("1.7.", "1.8.")):  # later ones keep these
+        constraints.append(variable >> 0 if _has(variable, "PSD") else variable << 0)
     if _is_bounded(variable):
         lower, upper = (np.broadcast_to(limit, variable.shape) for limit in _interval(variable))
         constraints += [cp.imag(variable) == 0, cp.real(variable) >= lower, cp.real(variable) <= upper]

@@ -142,5 +142,5 @@ def test_compare_and_plot_show_it(failing_factor):
     problem = flow()
     problem.solve(solver="RLS")
     figure = cvxpy_rls.plot(problem)
-    assert "by level_set" in figure.get_suptitle()
+    assert "by level_set" in figure.texts[0].get_text()
     assert [text.get_text() for text in figure.axes[0].texts] == ["interior_point", "level_set"]

@@ -18,6 +18,9 @@ def solved():
     return problem
 
 
+@pytest.mark.skipif(
+    np.__version__.startswith("1."), reason="NumPy 2 wrote the files, and NumPy 1.26.0 cannot read them"
+)
 @pytest.mark.parametrize("version", [1, 2])
 def test_statistics_solvers_and_comparisons_open(version):
     stats, solver, table = pickle.loads((Path(__file__).parent / "released" / f"version_{version}.pickle").read_bytes())
