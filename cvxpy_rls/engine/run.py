@@ -19,8 +19,8 @@ from cvxpy_rls.engine.rescaling import Rescaling
 from cvxpy_rls.engine.strategy import Choice, Strategy
 from cvxpy_rls.runtime.stopwatch import stage
 
-# Near the edge of a domain, a refuted claim may lack only another conic step. The scales are blamed after so many.
-SECOND_CHANCES = 3
+# Near the edge of a domain, a refuted claim may lack only more conic steps. The scales are blamed after so many.
+SECOND_CHANCES = 12
 
 
 class Run:

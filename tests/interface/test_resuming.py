@@ -88,7 +88,7 @@ def test_values_that_the_user_set_are_the_start(attributes, start):
     problem = cp.Problem(cp.Minimize(y), [y >= 1, (x if gp else cp.abs(x)) <= 10])
     for factor in (1.0, 0.5):
         x.value = factor * np.array(start)
-        problem.solve(solver="RLS", gp=gp, presolve=False)
+        problem.solve(solver="RLS", gp=gp, presolve=False, algorithm="level_set")
         assert_allclose(x.value, factor * np.array(start), atol=1e-2)
 
 
